@@ -1,0 +1,1 @@
+"""Spaces, operators, results and errors: all that a solver may know of a model."""

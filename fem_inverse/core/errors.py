@@ -1,0 +1,45 @@
+"""The errors that the package raises on purpose. Each is raised on all ranks together."""
+
+from __future__ import annotations
+
+import math
+from os import PathLike
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from fem_inverse.core.result import Result
+
+
+class FemInverseError(Exception):
+    """Base of every error below."""
+
+
+class InputError(FemInverseError, ValueError):
+    """A file or a setting that cannot be used. The message gives the cause and a remedy."""
+
+    def __init__(self, cause: str, file: str | PathLike[str] | None = None, line: int | None = None) -> None:
+        super().__init__(cause)
+        self.cause, self.file, self.line = cause, file, line
+
+    def __str__(self) -> str:
+        if self.file is None:
+            return self.cause
+        return f"{self.file}{'' if self.line is None else f', line {self.line}'}: {self.cause}"
+
+
+class LinearSolveError(FemInverseError):
+    """A PETSc KSP did not converge."""
+
+
+class NotConverged(FemInverseError):
+    """A solver stopped short. `result` holds its last iterate."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(result.reason)
+        self.result = result
+
+
+def require_positive(name: str, value: float) -> float:
+    if not (math.isfinite(value) and value > 0):
+        raise InputError(f"{name} must be a positive number, not {value:g}")
+    return float(value)

@@ -1,0 +1,80 @@
+"""PETSc matrices applied to NumPy vectors and blocks, and shell matrices made from functions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.resources import Owner
+
+BlockMap = Callable[[Array], Array]
+
+
+@dataclass
+class Shell:
+    """Context of a shell matrix or preconditioner. Both maps take a vector or a block."""
+
+    forward: BlockMap
+    backward: BlockMap
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self.forward(x.array_r)
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self.backward(x.array_r)
+
+    apply = mult
+
+
+def shell_matrix(comm: MPI.Comm, shape: tuple[int, int], forward: BlockMap, backward: BlockMap) -> PETSc.Mat:
+    """A matrix with these local row and column counts. The caller owns it."""
+    sizes = ((shape[0], None), (shape[1], None))
+    return PETSc.Mat().createPython(sizes, Shell(forward, backward), comm=comm).setUp()
+
+
+def sparse_matrix(comm: MPI.Comm, columns: int, starts: Array, indices: Array, values: Array) -> PETSc.Mat:
+    """A matrix from this rank's CSR rows, with global column indices. The caller owns it."""
+    csr = (starts.astype(PETSc.IntType), indices.astype(PETSc.IntType), values)
+    return PETSc.Mat().createAIJ(((len(starts) - 1, None), (columns, None)), csr=csr, comm=comm)
+
+
+def by_columns(comm: PETSc.Comm, step: Callable[..., None], block: Array, sizes: tuple[tuple, tuple]) -> Array:
+    """Call `step(x, y)` on each column; `sizes` are the (local, global) lengths of x and y."""
+    columns = block[:, None] if block.ndim == 1 else block
+    out = np.empty((sizes[1][0], columns.shape[1]), order="F")
+    with Owner() as scope:
+        x, y = (scope.own(PETSc.Vec().create(comm)) for _ in sizes)
+        for vector, size in zip((x, y), sizes, strict=True):
+            vector.setSizes(size)
+            vector.setUp()
+        for j in range(columns.shape[1]):
+            x.array_w[:] = columns[:, j]
+            step(x, y)
+            out[:, j] = y.array_r
+    return out[:, 0] if block.ndim == 1 else out
+
+
+def multiply(matrix: PETSc.Mat, block: Array, transpose: bool = False) -> Array:
+    """The matrix, or its plain transpose, times a vector or a block."""
+    if matrix.getType() == "python" and isinstance(shell := matrix.getPythonContext(), Shell):
+        return shell.backward(block) if transpose else shell.forward(block)
+    rows, columns = matrix.getSizes()
+    if transpose:
+        return by_columns(matrix.comm, matrix.multTranspose, block, (rows, columns))
+    return by_columns(matrix.comm, matrix.mult, block, (columns, rows))
+
+
+def scaled_rows(matrix: PETSc.Mat, factors: Array) -> PETSc.Mat:
+    """A copy with each row scaled. The caller owns it."""
+    result = matrix.copy()
+    with Owner() as scope:
+        left = scope.own(matrix.createVecLeft())
+        left.array_w[:] = factors
+        result.diagonalScale(left, None)
+    return result

@@ -1,0 +1,74 @@
+"""The forward map that solvers see, and the extra structure that some models can offer."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+from petsc4py import PETSc
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.linear_solver import LinearSolver
+from fem_inverse.core.matrices import multiply
+from fem_inverse.core.resources import Owner
+from fem_inverse.core.space import GramSpace, Space
+
+
+class Operator(Owner, ABC):
+    """A map F from the unknown to the readings. Close it, or use `with`, to free its PETSc objects.
+
+    Attributes:
+        domain: The space of the unknown. Its norm is the prior.
+        range: The space of the readings.
+    """
+
+    domain: Space
+    range: Space
+
+    @abstractmethod
+    def __call__(self, x: Array) -> Array:
+        """F(x), from and to this rank's entries."""
+
+    @abstractmethod
+    def derivative(self, x: Array) -> PETSc.Mat:
+        """F′(x), with `mult` and a plain `multTranspose`. The operator owns it until the next call."""
+
+    def adjoint(self, x: Array, residual: Array) -> Array:
+        """F′(x)* applied to `residual`, in the inner products of the two spaces."""
+        return self.domain.riesz(multiply(self.derivative(x), self.range.gram(residual), transpose=True))
+
+
+class LinearOperator(Operator):
+    """F(x) = Kx + background, for a PETSc matrix K, assembled or shell, that the caller owns."""
+
+    def __init__(self, matrix: PETSc.Mat, domain: Space, range: Space, background: Any = 0.0) -> None:
+        self.matrix, self.domain, self.range = matrix, domain, range
+        self.background = range.vector(background)
+
+    def __call__(self, x: Array) -> Array:
+        return multiply(self.matrix, x) + self.background
+
+    def derivative(self, x: Array) -> PETSc.Mat:
+        return self.matrix
+
+    def representers(self, block: Array) -> Array:
+        """M⁻¹Kᵀ times a vector or a block, with M the Gram matrix of the domain."""
+        return self.domain.riesz(multiply(self.matrix, block, transpose=True))
+
+
+@dataclass(frozen=True)
+class StateEquation:
+    """K = probe · system⁻¹ · load, with all three sparse. `load` may be the domain's own Gram matrix."""
+
+    probe: PETSc.Mat
+    system: LinearSolver
+    load: PETSc.Mat
+    domain: GramSpace
+
+
+@runtime_checkable
+class HasStateEquation(Protocol):
+    """A linear model that solves a PDE. The state form of the Newton method needs it."""
+
+    state_equation: StateEquation

@@ -1,0 +1,106 @@
+"""Collective helpers, and the rule that an error on one rank ends all ranks."""
+
+from __future__ import annotations
+
+import pickle
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import TracebackType
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.errors import FemInverseError
+
+T = TypeVar("T")
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Run rank-local code; if it raises anywhere, raise the lowest rank's error everywhere.
+
+    The body must make no collective call.
+    """
+    error: Exception | None = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    if first == comm.size:
+        return
+    shared = comm.bcast(_portable(error) if comm.rank == first else None, first)
+    raise error if error is not None and comm.rank == first else shared
+
+
+def _portable(error: Exception | None) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Do `work` on rank 0 and give every rank its outcome, value or error."""
+    if comm.size == 1:
+        return work()
+    with together(comm):
+        value = work() if comm.rank == 0 else None
+    return comm.bcast(value)
+
+
+def total(comm: MPI.Comm, local: Any) -> Any:
+    """Sum of a number or a small array over the ranks, the same to the last bit on each."""
+    return local if comm.size == 1 else comm.allreduce(local)
+
+
+def largest(comm: MPI.Comm, values: Array, empty: float = 0.0) -> float:
+    """Greatest of `empty` and all ranks' values. NaN counts as infinite, so that the ranks agree."""
+    local = float(np.max(values, initial=empty))
+    return comm.allreduce(np.inf if np.isnan(local) else local, MPI.MAX)
+
+
+def anywhere(comm: MPI.Comm, flags: Array | bool) -> bool:
+    return comm.allreduce(bool(np.any(flags)), MPI.LOR)
+
+
+def joined(comm: MPI.Comm, local: Array) -> Array:
+    """All ranks' rows, in rank order, on every rank."""
+    return np.concatenate(comm.allgather(local))
+
+
+def joined_on_root(comm: MPI.Comm, local: Array) -> Array:
+    """All ranks' rows on rank 0; none on the others."""
+    parts = comm.gather(local)
+    return local[:0] if parts is None else np.concatenate(parts)
+
+
+def bounding_box(comm: MPI.Comm, points: Array) -> tuple[Array, Array]:
+    low = joined(comm, points.min(axis=0, initial=np.inf)[None]).min(axis=0)
+    high = joined(comm, points.max(axis=0, initial=-np.inf)[None]).max(axis=0)
+    return low, high
+
+
+def _end_all_ranks_on_uncaught_errors() -> None:
+    """Otherwise a rank that dies alone leaves the others waiting in their next collective call."""
+    previous = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        world = MPI.COMM_WORLD
+        if isinstance(error, FemInverseError) and world.rank > 0:
+            # Rank 0 has most likely met the same error, and will report it and end the job.
+            time.sleep(2)
+        previous(kind, error, trace)
+        sys.stderr.flush()
+        world.Abort(1)
+
+    sys.excepthook = hook
+
+
+if MPI.COMM_WORLD.size > 1:
+    _end_all_ranks_on_uncaught_errors()

@@ -1,0 +1,71 @@
+"""What a solver returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.operator import Operator
+from fem_inverse.core.parallel import largest, total
+
+
+@dataclass
+class Result:
+    """A solution, why the solver stopped, and how it got there. Arrays hold this rank's entries.
+
+    Attributes:
+        model: The operator that was inverted.
+        solution: The unknown, a vector of `model.domain`.
+        measured: The readings, a vector of `model.range`; NaN where one is missing.
+        fitted: The readings that the solution predicts.
+        used: Which readings took part in the fit.
+        alpha: The weight of the prior. It is infinite if the prior guess meets the readings.
+        converged: False only in the result that `NotConverged` carries.
+        reason: Why the solver stopped.
+        seconds: Wall time of the solve.
+        history: One record for each α that was tried, in order.
+        details: What the method adds, such as `duality_gap`. It goes into summary.json.
+        warnings: What the user should know before trusting the solution.
+        residual_max: Greatest |fitted − measured| over the readings used.
+        residual_rms: Root mean square of the same.
+    """
+
+    model: Operator
+    solution: Array
+    measured: Array
+    fitted: Array
+    used: Array
+    alpha: float
+    converged: bool
+    reason: str
+    seconds: float
+    history: list[dict[str, Any]] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    residual_max: float = field(init=False)
+    residual_rms: float = field(init=False)
+
+    def __post_init__(self) -> None:
+        comm = self.model.range.comm
+        residual = (self.fitted - self.measured)[self.used]
+        self.residual_max = largest(comm, np.abs(residual))
+        self.residual_rms = float(np.sqrt(total(comm, residual @ residual) / total(comm, len(residual))))
+
+    @property
+    def function(self) -> Any:
+        """The solution as a `dolfinx.fem.Function`. Collective."""
+        return self.model.domain.function(self.solution)
+
+    def save(self, folder: str | PathLike[str]) -> Path:
+        """Write the tables, the fields and the report into `folder`, and return the report's path.
+
+        Collective. Files that an earlier run wrote there are replaced; no other file is.
+        """
+        from fem_inverse.io.results import save_result  # late: solvers must not need the writers
+
+        return save_result(self, Path(folder))

@@ -1,0 +1,110 @@
+"""A distributed vector layout with an inner product."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_inverse.core.arrays import Array, by_row
+from fem_inverse.core.errors import InputError
+from fem_inverse.core.linear_solver import LinearSolver, Options
+from fem_inverse.core.matrices import multiply
+from fem_inverse.core.parallel import joined, together, total
+from fem_inverse.core.resources import Owner
+
+
+class Space(Owner):
+    """Vectors spread over the ranks, with the inner product Σ wᵢ uᵢ vᵢ.
+
+    A vector is a NumPy array of this rank's entries, in PETSc's layout.
+
+    Args:
+        comm: The ranks that share the vectors.
+        weights: This rank's weights. Their number is its share of each vector.
+        points: Where each of this rank's entries sits, if anywhere, one row each.
+    """
+
+    def __init__(self, comm: MPI.Comm, weights: Array, points: Array | None = None) -> None:
+        self.comm, self.weights, self.points = comm, np.asarray(weights, dtype=float), points
+        self.local_size = len(weights)
+        counts = comm.allgather(self.local_size)
+        self.size: int = sum(counts)
+        self.offset: int = sum(counts[: comm.rank])
+
+    @staticmethod
+    def of_readings(comm: MPI.Comm, points: Array) -> Space:
+        """Readings at `points`, which every rank holds, dealt out in order. The norm is the RMS."""
+        mine = np.array_split(points, comm.size)[comm.rank]
+        return Space(comm, np.full(len(mine), 1 / len(points)), mine)
+
+    @property
+    def owned(self) -> slice:
+        return slice(self.offset, self.offset + self.local_size)
+
+    def gram(self, block: Array) -> Array:
+        """The Gram matrix of the inner product times a vector or a block."""
+        return block * by_row(self.weights, block)
+
+    def riesz(self, block: Array) -> Array:
+        """The inverse of `gram`: it turns a derivative into a gradient."""
+        return block / by_row(self.weights, block)
+
+    def inner(self, u: Array, v: Array) -> float:
+        return float(total(self.comm, u @ self.gram(v)))
+
+    def norm(self, u: Array) -> float:
+        return max(self.inner(u, u), 0.0) ** 0.5
+
+    def vector(self, values: Any) -> Array:
+        """This rank's entries of a number, or of a whole vector that every rank holds."""
+        with together(self.comm):
+            array = np.asarray(values, dtype=float)
+            if array.shape not in ((), (self.size,), (self.local_size,)):
+                raise InputError(f"expected {self.size} values, but got an array of shape {array.shape}")
+        if array.ndim == 0:
+            return np.full(self.local_size, array)
+        return (array if len(array) == self.local_size else array[self.owned]).copy()
+
+    def gather(self, vector: Array) -> Array:
+        """The whole vector on every rank."""
+        return joined(self.comm, vector)
+
+    def function(self, vector: Array) -> Any:
+        """The vector as a DOLFINx function, in a space that lives on a mesh."""
+        raise TypeError("this space has no mesh, so its vectors are not functions")
+
+    def labels(self) -> Array:
+        """An integer for each entry that does not depend on the number of ranks."""
+        return np.arange(self.offset, self.offset + self.local_size)
+
+    def random(self, seed: int) -> Array:
+        """Uniform noise in [−1, 1), the same on any number of ranks."""
+        # SplitMix64 gives random access to one stream; NumPy's generators only run through theirs.
+        start = np.random.SeedSequence(seed).generate_state(1, np.uint64)
+        z = self.labels().astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + start
+        z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        return ((z ^ (z >> np.uint64(31))) >> np.uint64(11)) * 2.0**-52 - 1
+
+
+class GramSpace(Space):
+    """A space whose inner product is a sparse matrix, which it owns: a mass matrix, or that of H¹."""
+
+    def __init__(
+        self, comm: MPI.Comm, matrix: PETSc.Mat, options: Options, weights: Array, points: Array
+    ) -> None:
+        super().__init__(comm, weights, points)
+        self.matrix, self._options = self.own(matrix), options
+        self._solver: LinearSolver | None = None
+
+    def gram(self, block: Array) -> Array:
+        return multiply(self.matrix, block)
+
+    def riesz(self, block: Array) -> Array:
+        if self._solver is None:
+            self._solver = self.own(LinearSolver(self.matrix, "riesz_", self._options))
+        return self._solver.solve(block)

@@ -1,0 +1,33 @@
+"""Where DOLFINx 0.9 and 0.11 differ."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import ufl
+
+from fem_inverse.core.arrays import Array
+
+
+def create_mesh(comm: MPI.Comm, cells: Array, points: Array, element: Any) -> dolfinx.mesh.Mesh:
+    # The order of these two arguments changed; their names did not.
+    return dolfinx.mesh.create_mesh(comm, cells, x=points, e=ufl.Mesh(element))
+
+
+def cell_nodes(mesh: dolfinx.mesh.Mesh) -> Array:
+    """The geometry nodes of each cell on this rank, vertices first."""
+    geometry = mesh.geometry
+    return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+
+
+def coordinate_element(mesh: dolfinx.mesh.Mesh) -> Any:
+    """The scalar Basix element that maps the reference cell into space."""
+    return mesh.ufl_domain().ufl_coordinate_element().sub_elements[0].basix_element
+
+
+def interpolation_points(space: dolfinx.fem.FunctionSpace) -> Array:
+    points = space.element.interpolation_points
+    return points() if callable(points) else points

@@ -1,0 +1,157 @@
+"""Text tables as people save them."""
+
+from __future__ import annotations
+
+import csv
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.errors import InputError
+from fem_inverse.io.layout import BLANKS, find_layout, is_comment, is_value, split
+from fem_inverse.io.numbers import decimal_mark, is_missing, is_number, parse_number
+from fem_inverse.io.text import MEGABYTE, read_lines
+
+SIZE_LIMIT = 200 * MEGABYTE
+# What loggers and data centres write for "no reading".
+MISSING_CODES = (-9999.0, -9999.9, -9999.99, -99999.0, -999.9, -999.0, -7999.0, -6999.0)
+ColumnKey = str | int
+
+
+def plain(name: str) -> str:
+    """A column's name without its unit, case or punctuation: "Easting [m]" gives "easting"."""
+    name = unicodedata.normalize("NFKC", re.sub(r"\s*[\[(].*", "", name) or name)
+    return re.sub(r"[\W_]+", " ", name.casefold()).strip()
+
+
+def listed_lines(lines: Sequence[int] | Array, most: int = 10) -> str:
+    shown = ", ".join(str(line) for line in lines[:most])
+    return f"line{'s' * (len(lines) > 1)} {shown}" + (f" and {len(lines) - most} more" if len(lines) > most else "")
+
+
+@dataclass
+class Table:
+    """Cells as text, by column. `lines` holds each row's line number; a name is empty if there is no header."""
+
+    path: Path
+    names: list[str]
+    units: list[str]
+    columns: list[Sequence[str]]
+    lines: Array
+    separator: str = ","
+    decimal: str | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    def label(self, column: int) -> str:
+        return self.names[column] or f"column {column + 1}"
+
+    def described(self, columns: Sequence[int]) -> str:
+        return ", ".join(f"{j + 1} ({self.names[j]})" if self.names[j] else str(j + 1) for j in columns)
+
+    def find(self, key: ColumnKey) -> int:
+        """The index of a column given by name, or by number from 1."""
+        text = str(key).strip()
+        for same in (str, str.casefold, plain) if isinstance(key, str) else ():
+            found = [j for j, name in enumerate(self.names) if name and same(name) == same(text)]
+            if len(found) > 1:
+                raise InputError(f"{text!r} could be column {self.described(found)}; give its number", self.path)
+            if found:
+                return found[0]
+        if text.isdecimal() and 1 <= int(text) <= len(self.names):
+            return int(text) - 1
+        raise InputError(f"no column {text!r}; the columns are {self.described(range(len(self.names)))}", self.path)
+
+    def numeric(self) -> list[int]:
+        """The columns that hold mostly numbers."""
+
+        def holds_numbers(cells: Sequence[str]) -> bool:
+            present = [cell for cell in cells if not is_missing(cell)]
+            sample = present[:: max(1, len(present) // 200)]
+            return 2 * sum(map(is_number, sample)) >= max(len(sample), 1)
+
+        return [j for j, cells in enumerate(self.columns) if holds_numbers(cells)]
+
+    def numbers(self, column: int, codes: Sequence[float] = ()) -> Array:
+        """A column as floats, with NaN for an empty cell, a word such as NA, or one of `codes`."""
+        cells, mark = self.columns[column], self._decimal_mark(column)
+        values = np.full(len(cells), np.nan)
+        for row, cell in enumerate(cells):
+            number = parse_number(cell, mark)
+            if number is not None and np.isfinite(number):
+                values[row] = number
+            elif not is_missing(cell):
+                hint = "it mixes decimal points and commas" if number is None and is_number(cell) else "correct it or leave it empty"
+                cause = f"{cell[:40]!r} in {self.label(column)} is not a number; {hint}"
+                raise InputError(cause, self.path, int(self.lines[row]))
+        values[np.isin(values, codes)] = np.nan
+        return values
+
+    def _decimal_mark(self, column: int) -> str:
+        cells = self.columns[column]
+        mark = self.decimal or decimal_mark(cells) or decimal_mark(chain(*(other[:2000] for other in self.columns)))
+        doubtful = next((row for row, cell in enumerate(cells) if "," in cell and is_number(cell)), None)
+        if mark is None and doubtful is not None:
+            raise InputError(
+                f"the comma in {cells[doubtful]!r} could mark decimals or thousands; "
+                "give --decimal comma or --decimal point",
+                self.path,
+                int(self.lines[doubtful]),
+            )
+        return mark or "."
+
+
+def read_table(path: Path, decimal: str | None = None) -> Table:
+    """Read a table. `decimal` is "point" or "comma", for a file whose numbers do not show which."""
+    if decimal not in (None, "point", "comma"):
+        raise InputError(f"the decimal mark is 'point' or 'comma', not {decimal!r}")
+    try:
+        table = _parse(_joined_quotes(read_lines(path, SIZE_LIMIT)), path)
+    except csv.Error as error:
+        raise InputError(f"this is not a table: {error}", path) from error
+    table.decimal = {"point": ".", "comma": ",", None: None}[decimal]
+    return table
+
+
+def _joined_quotes(lines: list[str]) -> list[str]:
+    """Rejoin a quoted cell that runs over a few lines, leaving empty lines so that the numbering holds."""
+    for index, line in enumerate(lines):
+        if line.count('"') % 2 and re.search(r'(^|[,;\t|])\s*"[^"]*$', line):
+            end = next((k for k in range(index + 1, min(index + 10, len(lines))) if '"' in lines[k]), None)
+            if end is not None and re.match(r'[^"]*"\s*($|[,;\t|])', lines[end]):
+                lines[index : end + 1] = [" ".join(lines[index : end + 1])] + [""] * (end - index)
+    return lines
+
+
+def _parse(lines: list[str], path: Path) -> Table:
+    layout = find_layout(lines, path)
+    rows, numbers, skipped = [], [], []
+    for number, line in enumerate(lines[layout.start :], layout.start + 1):
+        row = split(line, layout.separator)
+        if not any(row) or is_comment(line) or row == layout.names:
+            continue
+        if not any(is_value(row[j]) for j in layout.valued if j < len(row)):
+            skipped.append(number)
+            continue
+        if any(row[layout.width :]) or (layout.separator == BLANKS and len(row) < layout.width):
+            if not is_value(row[0]) and 0 in layout.valued:
+                skipped.append(number)
+                continue
+            raise InputError(
+                f"this row has {len(row)} fields where the others have {layout.width}; "
+                "look for a stray separator, and write NA for a missing value",
+                path,
+                number,
+            )
+        rows.append((row + [""] * layout.width)[: layout.width])
+        numbers.append(number)
+    if not rows:
+        raise InputError("found no rows of numbers", path)
+    warnings = [f"{path.name}: skipped text with no numbers on {listed_lines(skipped)}."] if skipped else []
+    columns: list[Sequence[str]] = list(zip(*rows, strict=True))
+    return Table(path, layout.names, layout.units, columns, np.array(numbers), layout.separator, warnings=warnings)

@@ -1,0 +1,1 @@
+"""Forward problems. They never import a solver."""

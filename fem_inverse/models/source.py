@@ -1,0 +1,200 @@
+"""The source of a steady advection–diffusion–reaction equation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+
+from fem_inverse.core.arrays import Array, by_row
+from fem_inverse.core.errors import InputError, LinearSolveError
+from fem_inverse.core.linear_solver import LinearSolver
+from fem_inverse.core.matrices import multiply, shell_matrix, sparse_matrix
+from fem_inverse.core.operator import LinearOperator, StateEquation
+from fem_inverse.core.parallel import anywhere, largest, total
+from fem_inverse.core.resources import Owner
+from fem_inverse.core.space import Space
+from fem_inverse.fem import compat
+from fem_inverse.fem.domain import Domain, GroupKey, as_domain
+from fem_inverse.fem.probes import as_points, locate, probe_matrix
+from fem_inverse.fem.spaces import FunctionSpace, as_function, solver_options
+from fem_inverse.fem.transport import Transport, fixed_values
+
+_HIGHEST_DEGREE = 4
+
+
+class SourceProblem(LinearOperator):
+    """From a source x to readings of the state y, where −∇·(a∇y) + b·∇y + r·y = x.
+
+    Each coefficient is a constant, a UFL expression, or a dict from regions to constants, in which the
+    key "*" stands for all other cells. Every rank passes the same arguments.
+
+    Args:
+        mesh: From `read_mesh`, or any DOLFINx mesh.
+        points: The sensors, one row each. With None, the readings are the whole field y.
+        diffusion: a, a positive number or a matrix.
+        velocity: b.
+        reaction: r.
+        dirichlet: The value of y on groups of the mesh: numbers, functions of x or UFL expressions.
+            The rest of the boundary has no diffusive flux. With None, y is zero on the whole boundary.
+        region: The group of cells to which the source is confined.
+        prior: "l2" for the penalty ∫x², or "h1" for ∫x² + prior_length²·|∇x|².
+        prior_length: By default, the side of a square or cube of the region's size.
+        degree: Of the Lagrange elements. By default the mesh's own, raised if no node would be free.
+        solver: "direct" (MUMPS), "multigrid" (GAMG), or "auto" to choose by size.
+
+    Attributes:
+        space: The DOLFINx function space of the source and the state.
+        warnings: What the user should know of this model; results repeat them.
+    """
+
+    def __init__(
+        self,
+        mesh: Domain | dolfinx.mesh.Mesh,
+        points: Any = None,
+        *,
+        diffusion: Any = 1.0,
+        velocity: Any = None,
+        reaction: Any = 0.0,
+        dirichlet: Mapping[GroupKey, Any] | None = None,
+        region: GroupKey | None = None,
+        prior: str = "l2",
+        prior_length: float | None = None,
+        degree: int | None = None,
+        solver: str = "auto",
+    ) -> None:
+        self.geometry = as_domain(mesh)
+        self.comm = self.geometry.mesh.comm
+        self.warnings = list(self.geometry.warnings)
+        try:
+            transport = Transport(self.geometry, diffusion, velocity, reaction)
+            self._choose_space(degree, {"boundary": 0.0} if dirichlet is None else dirichlet)
+            if not (transport.has_reaction or anywhere(self.comm, self._fixed)):
+                raise InputError("with no Dirichlet value and no reaction there is no steady state; give one")
+            sources = self.own(FunctionSpace(self.geometry, self.space, prior, prior_length, region, solver))
+            readings, probe = self._field(sources, prior) if points is None else self._sensors(points)
+            self._factorise(transport, sources, probe, prior, solver)
+        except BaseException:
+            self.close()
+            raise
+        shape = (readings.local_size, sources.local_size)
+        matrix = self.own(shell_matrix(self.comm, shape, self._forward, self._backward))
+        super().__init__(matrix, sources, readings, self._background)
+
+    def _choose_space(self, degree: int | None, dirichlet: Mapping[GroupKey, Any]) -> None:
+        mesh = self.geometry.mesh
+        if degree is not None and degree not in range(1, _HIGHEST_DEGREE + 1):
+            raise InputError(f"the degree must be a whole number from 1 to {_HIGHEST_DEGREE}")
+        first = degree or compat.coordinate_element(mesh).degree
+        for self.degree in range(first, (degree or max(first, _HIGHEST_DEGREE)) + 1):
+            self.space = dolfinx.fem.functionspace(mesh, ("Lagrange", self.degree))
+            self._fixed, self._lift = fixed_values(self.geometry, self.space, dirichlet)
+            if anywhere(self.comm, ~self._fixed):
+                break
+        else:
+            raise InputError("every node of the mesh has a Dirichlet value; refine it, or fix fewer groups")
+        if self.degree > first:
+            self.warnings.append(
+                f"Every node of this mesh has a Dirichlet value, so the elements were raised to degree "
+                f"{self.degree}. The values at its vertices say little; a finer mesh would."
+            )
+
+    def _field(self, sources: FunctionSpace, prior: str) -> tuple[Space, PETSc.Mat]:
+        same = sources.is_whole and prior == "l2"
+        readings = sources if same else self.own(FunctionSpace(self.geometry, self.space))
+        count = readings.local_size
+        rows = np.arange(count + 1)
+        return readings, self.own(sparse_matrix(self.comm, count, rows, rows[:-1] + readings.offset, np.ones(count)))
+
+    def _sensors(self, points: Any) -> tuple[Space, PETSc.Mat]:
+        points = as_points(self.geometry, points)
+        location = locate(self.geometry, points)
+        if len(outside := np.flatnonzero(np.isinf(location.distance))):
+            raise PointsOutside(outside, points)
+        if snapped := np.count_nonzero(location.distance):
+            self.warnings.append(
+                f"{snapped} of the sensors lay just outside the mesh, by {location.distance.max():.3g} at "
+                "most, and were snapped to its boundary."
+            )
+        readings = Space.of_readings(self.comm, points)
+        return readings, self.own(probe_matrix(self.space, location, readings))
+
+    def _factorise(
+        self, transport: Transport, sources: FunctionSpace, probe: PETSc.Mat, prior: str, solver: str
+    ) -> None:
+        tau, self.peclet = transport.upwinding(self.degree)
+        A = self.own(transport.system(self.space, tau))
+        load = sources.matrix
+        if not (tau is None and prior == "l2" and sources.is_whole):
+            load = self.own(sources.restricted(transport.load(self.space, tau, sources.indicator)))
+        lifted = multiply(A, self._lift)
+        with Owner() as scope:
+            free = scope.own(A.getDiagonal())
+            typical = largest(self.comm, np.abs(free.array_r))
+            rows = np.flatnonzero(self._fixed) + A.getOwnershipRange()[0]
+            A.zeroRowsColumns(rows.astype(PETSc.IntType), diag=typical)
+            # Fixed nodes are now decoupled, so hiding them from the probe is all that K needs.
+            self._background = multiply(probe, self._lift)
+            free.array_w[:] = ~self._fixed
+            probe.diagonalScale(None, free)
+        self._system = self._transposed = self._checked_solver(A, solver, transport.symmetric)
+        if not (transport.symmetric or self._system.is_direct):
+            self._transposed = self._checked_solver(self.own(A.transpose(PETSc.Mat())), solver, False)
+        self._transpose = not transport.symmetric and self._system.is_direct
+        self.state_equation = StateEquation(probe, self._system, load, sources)
+        if anywhere(self.comm, self._lift != 0):
+            self._lift -= self._system.solve(lifted) * ~self._fixed
+            self._background += multiply(probe, self._lift)
+
+    def _checked_solver(self, A: PETSc.Mat, choice: str, symmetric: bool) -> LinearSolver:
+        """A solver that has found a known solution. A factorisation does not always notice that A is singular."""
+        solver = self.own(LinearSolver(A, "state_", solver_options(self.space, choice, symmetric)))
+        known = np.ones(len(self._fixed))
+        try:
+            error = largest(self.comm, np.abs(solver.solve(multiply(A, known)) - known))
+        except LinearSolveError:
+            if not solver.is_direct and choice != "auto":
+                raise
+            if not solver.is_direct:
+                self.release(solver)
+                return self._checked_solver(A, "direct", symmetric)
+            error = np.inf
+        if error > 1e-4:
+            raise InputError(
+                "the equation has no unique steady state; give a Dirichlet value on each separate part of "
+                "the mesh and where the flow enters, or a positive reaction"
+            )
+        return solver
+
+    def _forward(self, block: Array) -> Array:
+        equation = self.state_equation
+        return multiply(equation.probe, self._system.solve(multiply(equation.load, block)))
+
+    def _adjoint_states(self, block: Array) -> Array:
+        return self._transposed.solve(multiply(self.state_equation.probe, block, transpose=True), self._transpose)
+
+    def _backward(self, block: Array) -> Array:
+        return multiply(self.state_equation.load, self._adjoint_states(block), transpose=True)
+
+    def representers(self, block: Array) -> Array:
+        equation = self.state_equation
+        if equation.load is equation.domain.matrix:
+            return self._adjoint_states(block)  # M⁻¹Bᵀ is the identity
+        return super().representers(block)
+
+    def state(self, source: Any) -> dolfinx.fem.Function:
+        """The state y for a source: a vector such as `result.solution`, a function of x, or UFL."""
+        y = self._system.solve(multiply(self.state_equation.load, self.domain.vector(source)))
+        return as_function(self.space, y * ~self._fixed + self._lift, "state")
+
+
+class PointsOutside(InputError):
+    """Sensors lie outside the mesh. `indices` says which."""
+
+    def __init__(self, indices: Array, points: Array) -> None:
+        where = ", ".join(f"{x:.10g}" for x in points[indices[0]])
+        super().__init__(f"{len(indices)} points lie outside the mesh; the first is number {indices[0]}, at ({where})")
+        self.indices = indices

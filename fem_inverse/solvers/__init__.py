@@ -1,0 +1,1 @@
+"""Method families. They import `core` alone, never DOLFINx or a model."""

@@ -1,0 +1,1 @@
+"""Regularised L∞ and least-squares fits of linear models."""

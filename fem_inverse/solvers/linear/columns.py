@@ -1,0 +1,77 @@
+"""The part of G that belongs to a growing set of readings. It does not depend on α, so it is kept."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.parallel import joined, total
+from fem_inverse.core.progress import progress
+from fem_inverse.solvers.linear.problem import Problem
+
+# Numbers held over all ranks. Keeping each reading's representer halves the PDE solves.
+_KEPT_NUMBERS = 100_000_000
+_BLOCK_NUMBERS = 8_000_000
+
+
+class Columns:
+    """`gram` is G on the readings `indices`. Both are small, and the same on every rank."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.indices = np.zeros(0, dtype=int)
+        self.gram = np.zeros((0, 0))
+        self._representers: list[Array] | None = []
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def add(self, indices: Array) -> None:
+        """Take in more readings, by global index."""
+        model = self.problem.model
+        width = int(np.clip(_BLOCK_NUMBERS // max(model.domain.size, model.range.size), 1, 64))
+        old, self.indices = len(self), np.concatenate([self.indices, indices])
+        self.gram = np.pad(self.gram, (0, len(indices)))
+        if len(self) * model.domain.size > _KEPT_NUMBERS:
+            self._representers = None
+        for start in range(old, len(self), width):
+            stop = min(start + width, len(self))
+            progress(f"sensitivities of the readings: {start} of {len(self)}")
+            units = np.eye(len(self), stop - start, -start)
+            representers = self.problem.representers(self.spread(units))
+            if self._representers is None:
+                block = self.pick(self.problem.observe(representers))[:stop]
+            else:
+                self._representers.append(representers)
+                duals = model.domain.gram(representers)
+                block = total(self.problem.comm, np.vstack([kept.T @ duals for kept in self._representers]))
+            block[start:] = (block[start:] + block[start:].T) / 2
+            self.gram[:stop, start:stop], self.gram[start:stop, :stop] = block, block.T
+
+    def predict(self, coefficients: Array) -> Array:
+        """The prediction at all readings, from coefficients on this set."""
+        if not self._representers:
+            return self.problem.predict(self.spread(coefficients))
+        parts = np.split(coefficients, np.cumsum([kept.shape[1] for kept in self._representers])[:-1])
+        x = np.sum([kept @ part for kept, part in zip(self._representers, parts, strict=True)], axis=0)
+        return self.problem.observe(x)
+
+    def _mine(self) -> tuple[Array, Array]:
+        """Which of the set this rank owns, and their local indices."""
+        local = self.indices - self.problem.space.offset
+        mine = np.flatnonzero((local >= 0) & (local < self.problem.space.local_size))
+        return mine, local[mine]
+
+    def spread(self, short: Array) -> Array:
+        """Values on this set as a vector or block of all readings, zero elsewhere."""
+        mine, local = self._mine()
+        full = np.zeros((self.problem.space.local_size, *short.shape[1:]), short.dtype, order="F")
+        full[local] = short[mine]
+        return full
+
+    def pick(self, full: Array) -> Array:
+        """The entries of a distributed vector or block on this set, on every rank."""
+        mine, local = self._mine()
+        short = np.empty((len(self), *full.shape[1:]), full.dtype)
+        short[joined(self.problem.comm, mine)] = joined(self.problem.comm, full[local])
+        return short

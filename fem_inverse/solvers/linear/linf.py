@@ -1,0 +1,86 @@
+"""Minimisers of ½ max|Kx − y|² + ½α‖x‖² for a run of α values, each starting from the one before."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.parallel import total
+from fem_inverse.solvers.linear.forms import Forms
+from fem_inverse.solvers.linear.newton import Iterate, Newton
+from fem_inverse.solvers.linear.problem import Point, Stalled
+from fem_inverse.solvers.linear.working_set import WorkingSet
+
+# The bound is met to this share of itself where rounding allows.
+_TOLERANCE = 1e-9
+# A relative duality gap above this is a failure.
+_WORST_GAP = 1e-4
+
+
+class LinfPath:
+    def __init__(self, forms: Forms) -> None:
+        self.forms, self.problem = forms, forms.problem
+        self.history: list[dict] = []
+        self.working_set = WorkingSet(forms.columns, forms.capacity) if forms.capacity else None
+        zero = np.zeros_like(self.problem.data)
+        self.state = Iterate.at(zero, zero, 0.0, self.problem.data)
+
+    def misfit(self, predicted: Array) -> float:
+        return self.problem.peak(predicted - self.problem.data)
+
+    def solve(self, alpha: float) -> Point:
+        """The Tikhonov form."""
+        point = self._minimise(alpha, None)
+        if not point.details["duality_gap"] <= _WORST_GAP:
+            raise Stalled(
+                f"at α = {alpha:.3g} the duality gap stays at {point.details['duality_gap']:.1g} of the "
+                "objective: this α is too small for double precision; use a larger one",
+                point,
+            )
+        return point
+
+    def meet(self, bound: float) -> Point:
+        """The Morozov form: the least ‖x‖ with max|Kx − y| ≤ bound."""
+        point = self._minimise(self.problem.scale, bound)
+        if not point.misfit <= bound * (1 + _WORST_GAP):
+            raise Stalled(self.problem.unreachable(bound), point)
+        return point
+
+    def _minimise(self, alpha: float, bound: float | None) -> Point:
+        problem, state = self.problem, self.state
+        if bound is not None:
+            state = Iterate.at(state.q, state.u, bound, problem.data)
+        newton = Newton(self.forms.whole, problem.data, problem.weights, alpha, problem.scale, bound is not None)
+        form, done = "working-set", False
+        if self.working_set is not None:
+            state, done = self.working_set.run(newton, state, _TOLERANCE)
+        if not done:
+            self.working_set, form = None, self.forms.whole_name
+            state, _ = newton.run(state, self._first_gamma(newton, state), _TOLERANCE)
+        self.state = state
+
+        q, u = state.q, state.u
+        misfit = self.misfit(u)
+        size, square, overlap = total(problem.comm, np.array([np.abs(q).sum(), q @ u, q @ problem.data]))
+        if bound is not None:
+            alpha = bound / size if size > 0 else np.inf  # the Tikhonov form with this α has the same answer
+        # Any q gives a lower bound on the objective, by weak duality.
+        primal = (misfit**2 + alpha * square) / 2
+        dual = alpha * overlap - alpha * square / 2 - (alpha * size) ** 2 / 2
+        point = problem.point(
+            alpha, q, u, misfit,
+            duality_gap=float(abs(primal - dual) / primal) if primal > 0 else 0.0,
+            binding=total(problem.comm, int(np.count_nonzero(q))),
+            newton_steps=len(newton.log),
+            method=form,
+        )  # fmt: skip
+        self.history.append(point.record())
+        return point
+
+    def _first_gamma(self, newton: Newton, state: Iterate) -> float:
+        """From a cold start the paper's γ = 1; from a warm one, a γ that expects a change of a tenth."""
+        problem = self.problem
+        share, size = total(problem.comm, np.array([problem.weights @ (state.q != 0), np.abs(state.q).sum()]))
+        if share == 0 or state.c <= 0:
+            return 1.0
+        return 10 / share * (newton.alpha * size / state.c if newton.fixed_bound else 1.0)

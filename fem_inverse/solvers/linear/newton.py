@@ -1,0 +1,150 @@
+"""Semi-smooth Newton on the Moreau–Yosida approximation, with continuation in γ.
+
+For each γ it minimises (Clason, "L∞ fitting for inverse problems with uniform noise", section 4)
+
+    ½c² + ½α‖x‖² + ½γ Σ wᵢ [max(0, rᵢ − c)² + max(0, −rᵢ − c)²],    r = Kx − y.
+
+The paper takes full steps, which can cycle. Here each step ends at the exact minimum along its line.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.errors import LinearSolveError
+from fem_inverse.core.parallel import largest, total
+from fem_inverse.core.progress import progress
+from fem_inverse.solvers.linear.systems import System
+
+_GROWTH = 10.0
+_STEPS_FOR_EACH_GAMMA = 10
+_STEPS_FOR_LAST_GAMMA = 200
+# Beyond γ·G/α of this size, the ridge drowns in the rounding error of G.
+_STIFFEST = 1e14
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """Coefficients q, prediction u = Gq, bound c, and by how much r and −r exceed c (two rows)."""
+
+    q: Array
+    u: Array
+    c: float
+    excess: Array
+
+    @staticmethod
+    def at(q: Array, u: Array, c: float, data: Array) -> Iterate:
+        return Iterate(q, u, c, np.array([u - data - c, data - u - c]))
+
+
+@dataclass
+class Newton:
+    """The iteration for one α. With `fixed_bound`, c stays as given: the Morozov form (Remark 4.7).
+
+    `log` gains (γ, the number of readings that entered or left the active set) at every step.
+    """
+
+    system: System
+    data: Array
+    weights: Array
+    alpha: float
+    scale: float
+    fixed_bound: bool = False
+    log: list[tuple[float, int]] = field(default_factory=list)
+
+    def run(self, state: Iterate, gamma: float, tolerance: float) -> tuple[Iterate, float]:
+        """Raise γ until the bound holds to `tolerance`·c or rounding forbids. Returns the last γ too."""
+        comm, used = self.system.comm, self.weights > 0
+        best = state, gamma
+        while True:
+            share = total(comm, self.weights @ self._active(state).any(axis=0))
+            limit = _STIFFEST * self.alpha / (self.scale * max(share, 1 / self._count()))
+            gamma = min(gamma, limit)
+            try:
+                before = len(self.log)
+                state, settled = self.settle(state, gamma, _STEPS_FOR_EACH_GAMMA)
+                excess = largest(comm, state.excess[:, used])
+                if not settled and (excess <= tolerance * state.c or gamma == limit):
+                    state, settled = self.settle(state, gamma, _STEPS_FOR_LAST_GAMMA)
+                    excess = largest(comm, state.excess[:, used])
+            except LinearSolveError:
+                if best[0] is state and not self.log:
+                    raise
+                return best  # Too stiff for double precision. The duality gap will judge what we have.
+            best = state, gamma
+            if excess <= tolerance * state.c or gamma == limit:
+                return best
+            # An active set that outlived one rise of γ is most likely final.
+            gamma *= _GROWTH**2 if len(self.log) == before + 1 else _GROWTH
+
+    def settle(self, state: Iterate, gamma: float, steps: int) -> tuple[Iterate, bool]:
+        """Newton steps at one γ, until the active set repeats, which proves optimality (Proposition 4.5)."""
+        comm = self.system.comm
+        for _ in range(steps):
+            active = self._active(state)
+            target = self._newton_point(state, active, gamma)
+            if total(comm, np.count_nonzero(self._active(target) != active)) == 0:
+                self.log.append((gamma, 0))
+                return target, True
+            state = self._line_search(state, target, active, gamma)
+            changed = total(comm, np.count_nonzero((self._active(state) != active).any(axis=0)))
+            self.log.append((gamma, changed))
+            progress(f"Newton step {len(self.log)}: γ = {gamma:.0e}, {changed} readings changed sides")
+        return state, False
+
+    def _count(self) -> int:
+        return total(self.system.comm, np.count_nonzero(self.weights))
+
+    def _active(self, state: Iterate) -> Array:
+        return (state.excess > 0) & (self.weights > 0)
+
+    def _newton_point(self, state: Iterate, active: Array, gamma: float) -> Iterate:
+        comm, alpha, c = self.system.comm, self.alpha, state.c
+        signs = active[0] * 1.0 - active[1]
+        stiffness = gamma * self.weights * active.sum(axis=0)
+        binding = stiffness > 0
+        ridge = np.divide(alpha, stiffness, out=np.full(len(signs), np.inf), where=binding)
+        if self.fixed_bound:
+            q = self.system.solve(ridge, self.data + c * signs)
+        else:
+            q, slope = self.system.solve(ridge, np.column_stack([self.data + c * signs, signs])).T
+            # While c is negative a reading can exceed it on both sides.
+            sums = total(comm, np.array([stiffness @ active.all(axis=0), signs @ q, signs @ slope]))
+            change = -(c * (1 + sums[0]) + alpha * sums[1]) / (1 + sums[0] + alpha * sums[2])
+            q, c = q + change * slope, c + change
+        target = Iterate.at(q, self.system.predict(q), c, self.data)
+        # At large γ a binding reading's excess is lost in u − y − c; the equation just solved has it.
+        beyond, signs = -ridge[binding] * q[binding], signs[binding]
+        target.excess[:, binding] = [(signs - 1) * c + beyond, -(signs + 1) * c - beyond]
+        return target
+
+    def _line_search(self, state: Iterate, target: Iterate, active: Array, gamma: float) -> Iterate:
+        """The minimum of the piecewise quadratic objective between `state` and `target`.
+
+        Its slope is that of the Newton model, (t − 1)·curvature, plus a term for each reading that
+        changes sides. Written so, nothing cancels.
+        """
+        comm = self.system.comm
+        dq, du, dc = target.q - state.q, target.u - state.u, target.c - state.c
+        change = target.excess - state.excess
+        stiffness = np.broadcast_to(gamma * self.weights, change.shape)
+        sums = total(comm, np.array([dq @ du, stiffness[active] @ change[active] ** 2]))
+        curvature = self.alpha * max(sums[0], 0.0) + sums[1] + dc**2
+        crossing = self._active(target) != active
+        kinks = -state.excess[crossing] / change[crossing]
+        jumps = np.where(active[crossing], -1, 1) * stiffness[crossing] * change[crossing] ** 2
+
+        low, high, t = 0.0, 1.0, 1.0
+        for _ in range(60):
+            passed = kinks < t
+            extra, moment = total(comm, np.array([jumps @ passed, (jumps * kinks) @ passed]))
+            slope = (t - 1) * curvature + extra * t - moment
+            if abs(slope) <= 1e-10 * curvature or (t == 1.0 and slope < 0):
+                break
+            low, high = (low, t) if slope > 0 else (t, high)
+            root = t - slope / (curvature + extra) if curvature + extra > 0 else low
+            t = root if low < root < high else (low + high) / 2
+        return replace(state, q=state.q + t * dq, u=state.u + t * du, c=state.c + t * dc, excess=state.excess + t * change)

@@ -1,0 +1,94 @@
+"""The one linear system behind every step: (G + diag(ridge)) q = target on a set of readings.
+
+It is a weighted least-squares fit. A reading outside the set has an infinite ridge, and q = 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.linear_solver import LinearSolver, krylov
+from fem_inverse.core.matrices import shell_matrix
+from fem_inverse.core.resources import Owner
+from fem_inverse.solvers.linear.problem import Problem
+
+
+class System(Protocol):
+    comm: MPI.Comm
+
+    def predict(self, coefficients: Array) -> Array: ...
+
+    def solve(self, ridge: Array, targets: Array) -> Array: ...
+
+
+class DenseSystem:
+    """G stored on one rank."""
+
+    comm = MPI.COMM_SELF
+
+    def __init__(self, gram: Array) -> None:
+        self.gram = gram
+
+    def predict(self, coefficients: Array) -> Array:
+        return self.gram @ coefficients
+
+    def solve(self, ridge: Array, targets: Array) -> Array:
+        active = np.flatnonzero(np.isfinite(ridge))
+        result = np.zeros_like(targets)
+        if len(active) == 0:
+            return result
+        entries = self.gram[active][:, active]
+        entries[np.diag_indices_from(entries)] += ridge[active]
+        with Owner() as scope:
+            matrix = scope.own(PETSc.Mat().createDense(entries.shape, array=entries.T, comm=self.comm))
+            matrix.setOption(PETSc.Mat.Option.SPD, True)
+            options = {"ksp_type": "preonly", "pc_type": "cholesky"}
+            result[active] = scope.own(LinearSolver(matrix, "working_set_", options)).solve(targets[active])
+        return result
+
+
+class Inverse(Owner):
+    """An approximate inverse of the system for one ridge."""
+
+    def __call__(self, target: Array) -> Array:
+        raise NotImplementedError
+
+
+class KrylovSystem:
+    """G applied through the model, on all ranks. With a good inverse, a few iterations suffice."""
+
+    def __init__(self, problem: Problem, inverse: Callable[[Problem, Array], Inverse] | None) -> None:
+        self.problem, self.inverse = problem, inverse
+        self.comm, self.predict = problem.comm, problem.predict
+
+    def solve(self, ridge: Array, targets: Array) -> Array:
+        active = np.isfinite(ridge)
+
+        def spread(short: Array) -> Array:
+            full = np.zeros((len(active), *short.shape[1:]))
+            full[active] = short
+            return full
+
+        def times(q: Array) -> Array:
+            return self.predict(spread(q))[active] + ridge[active] * q
+
+        count = int(active.sum())
+        if self.comm.allreduce(count) == 0:
+            return np.zeros_like(targets)
+        with Owner() as scope:
+            matrix = scope.own(shell_matrix(self.comm, (count, count), times, times))
+            if self.inverse is None:
+                solver = LinearSolver(matrix, "newton_", krylov("cg", "none", 20000))
+            else:
+                # Flexible GMRES, since at large γ rounding makes the inverse slightly nonlinear.
+                inverse = scope.own(self.inverse(self.problem, ridge))
+                options = krylov("fgmres", "python", 300) | {"ksp_gmres_restart": 100}
+                solver = LinearSolver(matrix, "newton_", options, lambda r: inverse(spread(r))[active])
+            return spread(scope.own(solver).solve(targets[active]))
