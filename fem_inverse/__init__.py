@@ -1,1 +1,55 @@
+"""Inverse problems on DOLFINx, PETSc and MPI.
 
+The names in `__all__` are the public API. They load on first use, so that `--help` is instant.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from fem_inverse._version import __version__
+from fem_inverse.core.errors import FemInverseError, InputError, LinearSolveError, NotConverged
+
+if TYPE_CHECKING:
+    from fem_inverse.core.result import Result
+    from fem_inverse.fem.domain import Domain
+    from fem_inverse.io.mesh.read import read_mesh
+    from fem_inverse.io.sensors import Sensors, read_sensors
+    from fem_inverse.models.source import SourceProblem
+    from fem_inverse.solvers.linear.fit import fit_l2, fit_linf
+
+__all__ = [
+    "Domain",
+    "FemInverseError",
+    "InputError",
+    "LinearSolveError",
+    "NotConverged",
+    "Result",
+    "Sensors",
+    "SourceProblem",
+    "__version__",
+    "fit_l2",
+    "fit_linf",
+    "read_mesh",
+    "read_sensors",
+]
+
+_HOMES = {
+    "core.result": ("Result",),
+    "fem.domain": ("Domain",),
+    "io.mesh.read": ("read_mesh",),
+    "io.sensors": ("Sensors", "read_sensors"),
+    "models.source": ("SourceProblem",),
+    "solvers.linear.fit": ("fit_l2", "fit_linf"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            importlib.import_module("mpi4py.MPI")  # first, or the DOLFINx wheel cannot find libmpi
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

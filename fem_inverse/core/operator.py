@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
@@ -21,10 +22,12 @@ class Operator(Owner, ABC):
     Attributes:
         domain: The space of the unknown. Its norm is the prior.
         range: The space of the readings.
+        warnings: What the user should know of this model. Results repeat them.
     """
 
     domain: Space
     range: Space
+    warnings: Sequence[str] = ()
 
     @abstractmethod
     def __call__(self, x: Array) -> Array:

@@ -12,18 +12,35 @@ from fem_inverse.io.table import ColumnKey, Table, plain
 
 # For each axis, its spellings from the most to the least certain.
 _SPELLINGS = {
-    "x": ("x", r"x [a-z]+|xcoord\w*|(coord\w*|pos\w*|utm) x|points 0", "easting|east|rechtswert", "lon|long|lng|longitude", "e"),
-    "y": ("y", r"y [a-z]+|ycoord\w*|(coord\w*|pos\w*|utm) y|points 1", "northing|north|hochwert", "lat|latitude", "n"),
+    "x": (
+        "x",
+        r"x [a-z]+|xcoord\w*|(coord\w*|pos\w*|utm) x|points 0",
+        "easting|east|rechtswert",
+        "lon|long|lng|longitude",
+        "e",
+    ),
+    "y": (
+        "y",
+        r"y [a-z]+|ycoord\w*|(coord\w*|pos\w*|utm) y|points 1",
+        "northing|north|hochwert",
+        "lat|latitude",
+        "n",
+    ),
     "z": ("z", r"z [a-z]+|zcoord\w*|(coord\w*|pos\w*) z|points 2", "elevation|elev|height|altitude"),
 }
-_IDENTIFIER = re.compile(r"(\w+ )?(id|no|nr|number)|idx|index|row|name|station|sensor|well|site|sample|point|node|")
+_IDENTIFIER = re.compile(
+    r"(\w+ )?(id|no|nr|number)|idx|index|row|name|station|sensor|well|site|sample|point|node|"
+)
 
 
 def named_axis(table: Table, axis: str, among: Sequence[int], loosely: bool = True) -> int | None:
     for spelling in _SPELLINGS[axis][: None if loosely else 1]:
         found = [j for j in among if re.fullmatch(spelling, plain(table.names[j]))]
         if len(found) > 1:
-            raise InputError(f"the {axis} coordinate could be column {table.described(found)}; name it with --{axis}", table.path)
+            raise InputError(
+                f"the {axis} coordinate could be column {table.described(found)}; name it with --{axis}",
+                table.path,
+            )
         if found:
             return found[0]
     return None
@@ -32,13 +49,19 @@ def named_axis(table: Table, axis: str, among: Sequence[int], loosely: bool = Tr
 def data_columns(table: Table) -> list[int]:
     """The numeric columns, less those that only number the rows."""
     if any(table.names):
-        return [j for j in table.numeric() if not (_IDENTIFIER.fullmatch(plain(table.names[j])) and _whole(table, j))]
+        return [
+            j
+            for j in table.numeric()
+            if not (_IDENTIFIER.fullmatch(plain(table.names[j])) and _whole(table, j))
+        ]
     return table.numeric()
 
 
 def _whole(table: Table, column: int) -> bool:
     cells = table.columns[column]
-    return len(set(cells)) == len(cells) and all(re.fullmatch(r"[\w-]+([.,]\d*[eE]\+\d+|[.,]0*)?", cell) for cell in cells)
+    return len(set(cells)) == len(cells) and all(
+        re.fullmatch(r"[\w-]+([.,]\d*[eE]\+\d+|[.,]0*)?", cell) for cell in cells
+    )
 
 
 def coordinate_columns(table: Table, axes: str, chosen: dict[str, ColumnKey | None]) -> list[int]:
@@ -62,7 +85,9 @@ def coordinate_columns(table: Table, axes: str, chosen: dict[str, ColumnKey | No
             table.path,
         )
     if any(table.names) or len(numeric) > len(axes) + 1:
-        table.warnings.append(f"{table.path.name}: took columns {table.described(by_position)} as the coordinates.")
+        table.warnings.append(
+            f"{table.path.name}: took columns {table.described(by_position)} as the coordinates."
+        )
     return by_position
 
 
@@ -71,5 +96,7 @@ def coordinates(table: Table, columns: Sequence[int], needed: np.ndarray | None 
     points = np.column_stack([table.numbers(j) for j in columns])
     lacking = np.isnan(points).any(axis=1) & (True if needed is None else needed)
     if lacking.any():
-        raise InputError("a coordinate is missing; fill it in or delete the row", table.path, int(table.lines[lacking][0]))
+        raise InputError(
+            "a coordinate is missing; fill it in or delete the row", table.path, int(table.lines[lacking][0])
+        )
     return points

@@ -14,13 +14,18 @@ from fem_inverse.io.numbers import is_missing, is_number
 BLANKS = " "
 _SEPARATORS = ("\t", ";", "|", ",", BLANKS)
 _COMMENT = re.compile(r"\s*(#(?!N/A|NV)|%|//)+\s*")
-_STAMP = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d|\d{1,2}[- ][^\W\d]{3,9}\.?[- ]\d\d|[^\W\d]{3,9}\.? \d{1,2},? \d{4}|\d{8}T\d")
+_STAMP = re.compile(
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d|\d{1,2}[- ][^\W\d]{3,9}\.?[- ]\d\d|[^\W\d]{3,9}\.? \d{1,2},? \d{4}|\d{8}T\d"
+)
 _UNIT = re.compile(
     r"[\[(].*[\])]|[°º]\s?\w?|deg\s?\w*|[kcmµμ]?m|[mµμ]?s|sec|min|h|hr|K|C|F|%|pp[mbt]|mgal|m?V|k?Pa|\S+/\S+"
     r"|TS|RN|Smp|Avg|Min|Max|Tot|Std|-|",
     re.IGNORECASE,
 )
-_FAMILIAR = re.compile(r"\W*([xyz]|lat|lon|long|latitude|longitude|easting|northing|time|timestamp|date|value)(\b|_)", re.IGNORECASE)
+_FAMILIAR = re.compile(
+    r"\W*([xyz]|lat|lon|long|latitude|longitude|easting|northing|time|timestamp|date|value)(\b|_)",
+    re.IGNORECASE,
+)
 _SAMPLE = 300
 
 
@@ -60,7 +65,9 @@ def find_layout(lines: list[str], path: Path) -> Layout:
     body = [line for line in lines if line.strip() and not is_comment(line)]
     sample = body[:: max(1, len(body) // _SAMPLE)]
     # The right separator is the one that leaves the most digits inside fields that are values.
-    separator = max(_SEPARATORS, key=lambda mark: sum(_digits_in_values(split(line, mark)) for line in sample))
+    separator = max(
+        _SEPARATORS, key=lambda mark: sum(_digits_in_values(split(line, mark)) for line in sample)
+    )
     rows = [row for line in sample if _digits_in_values(row := split(line, separator))]
     if not rows:
         raise InputError("found no rows of numbers in at least two columns", path)
@@ -75,7 +82,11 @@ def find_layout(lines: list[str], path: Path) -> Layout:
         row = split(line, separator)
         cells = [row[j] for j in valued if j < len(row)]
         values, words = sum(map(is_value, cells)), sum(not (is_value(c) or is_missing(c)) for c in cells)
-        return not is_comment(line) and values > words and (values > 1 or (len(row) == width and is_value(cells[0])))
+        return (
+            not is_comment(line)
+            and values > words
+            and (values > 1 or (len(row) == width and is_value(cells[0])))
+        )
 
     start = next((index for index, line in enumerate(lines) if is_data(line)), None)
     if start is None:
@@ -86,13 +97,19 @@ def find_layout(lines: list[str], path: Path) -> Layout:
         header, start = (first, []), start + 1  # columns named by numbers, such as depths
     names, units = header or ([], [])
     width = max(width, _filled(names))
-    return Layout(separator, (names + [""] * width)[:width], (units + [""] * width)[:width], start, width, valued)
+    return Layout(
+        separator, (names + [""] * width)[:width], (units + [""] * width)[:width], start, width, valued
+    )
 
 
 def _digits_in_values(fields: list[str]) -> int:
     if len(fields) < 2:
         return 0
-    whole = [field for field in fields if is_number(field) or (is_value(field) and not re.search(r"[;|\t]|,\S", field))]
+    whole = [
+        field
+        for field in fields
+        if is_number(field) or (is_value(field) and not re.search(r"[;|\t]|,\S", field))
+    ]
     return sum(character.isdigit() for field in whole for character in field)
 
 
@@ -101,11 +118,17 @@ def _mostly_values(cells: list[str]) -> bool:
     return 2 * sum(map(is_value, present)) >= max(len(present), 1)
 
 
-def _header(above: list[str], separator: str, width: int, filled: int, path: Path) -> tuple[list[str], list[str]] | None:
+def _header(
+    above: list[str], separator: str, width: int, filled: int, path: Path
+) -> tuple[list[str], list[str]] | None:
     """The names and the units among the lines above the data, which may also hold titles."""
     candidates, misfit = [], None
     for number, line in enumerate(above[-200:], max(len(above) - 200, 0) + 1):
-        text = _COMMENT.sub("", line, count=1) if is_comment(line) and line.strip()[1:2] not in (separator.strip(), "") else line
+        text = (
+            _COMMENT.sub("", line, count=1)
+            if is_comment(line) and line.strip()[1:2] not in (separator.strip(), "")
+            else line
+        )
         if not text.strip() or text.lstrip('"').startswith("TOA5"):
             continue
         # A comment may use another separator than the rows; names with blanks are set apart by wider gaps.

@@ -6,7 +6,22 @@ import re
 from collections.abc import Iterable
 
 _MISSING = frozenset(
-    {"", "na", "nan", "-nan", "n/a", "n.a.", "n.d.", "nd", "null", "none", "nil", "missing", "nodata", "no data"}
+    {
+        "",
+        "na",
+        "nan",
+        "-nan",
+        "n/a",
+        "n.a.",
+        "n.d.",
+        "nd",
+        "null",
+        "none",
+        "nil",
+        "missing",
+        "nodata",
+        "no data",
+    }
     | {"-", "--", "---", "–", "—", "?", ".", "#n/a", "#nv", "#na", "<na>"}
 )
 _GROUPING = "[ \u00a0\u202f\u2009'’]"

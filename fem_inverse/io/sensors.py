@@ -44,7 +44,9 @@ class Sensors:
     def select(self, kept: Array) -> Sensors:
         """The readings where the mask `kept` is true."""
         errors = None if self.errors is None else self.errors[kept]
-        return replace(self, points=self.points[kept], values=self.values[kept], errors=errors, lines=self.lines[kept])
+        return replace(
+            self, points=self.points[kept], values=self.values[kept], errors=errors, lines=self.lines[kept]
+        )
 
 
 def read_sensors(
@@ -106,7 +108,10 @@ def _sensors(
     bounds = None if error is None else table.find(error)
     column = _value_column(table, [*places, bounds]) if value is None else table.find(value)
     if column in places:
-        raise InputError(f"{table.label(column)} is taken as a coordinate; name the coordinates with --x and --y", table.path)
+        raise InputError(
+            f"{table.label(column)} is taken as a coordinate; name the coordinates with --x and --y",
+            table.path,
+        )
 
     values = table.numbers(column, codes)
     present = ~np.isnan(values)
@@ -115,22 +120,32 @@ def _sensors(
     points = coordinates(table, places, present)
     errors = None if bounds is None else table.numbers(bounds, codes)
     if errors is not None and (bad := present & ~(errors > 0)).any():
-        raise InputError("this reading's error must be a positive number", table.path, int(table.lines[bad][0]))
+        raise InputError(
+            "this reading's error must be a positive number", table.path, int(table.lines[bad][0])
+        )
     skipped = table.lines[~present]
     warnings = list(table.warnings)
     if len(skipped):
-        warnings.append(f"{table.path.name}: skipped {len(skipped)} missing readings, on {listed_lines(skipped)}.")
-    return Sensors(points, values, errors, table.lines, table.label(column), len(skipped), warnings).select(present)
+        warnings.append(
+            f"{table.path.name}: skipped {len(skipped)} missing readings, on {listed_lines(skipped)}."
+        )
+    return Sensors(points, values, errors, table.lines, table.label(column), len(skipped), warnings).select(
+        present
+    )
 
 
 def _value_column(table: Table, taken: list[int | None]) -> int:
     candidates = [j for j in data_columns(table) if j not in taken]
     # A flat mesh's sensors may still list their third coordinate.
-    spare = [j for j in candidates if plain(table.names[j]) in ("x", "y", "z") or len(set(table.columns[j])) == 1]
+    spare = [
+        j for j in candidates if plain(table.names[j]) in ("x", "y", "z") or len(set(table.columns[j])) == 1
+    ]
     candidates = [j for j in candidates if j not in spare] or candidates
     named = [j for j in candidates if plain(table.names[j]) in ("value", "reading", "measured")]
     if len(named or candidates) == 1:
         return (named or candidates)[0]
     if not candidates:
         raise InputError("no column of numbers is left for the readings after the coordinates", table.path)
-    raise InputError(f"the readings could be in column {table.described(candidates)}; choose one with --value", table.path)
+    raise InputError(
+        f"the readings could be in column {table.described(candidates)}; choose one with --value", table.path
+    )

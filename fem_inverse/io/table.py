@@ -32,7 +32,9 @@ def plain(name: str) -> str:
 
 def listed_lines(lines: Sequence[int] | Array, most: int = 10) -> str:
     shown = ", ".join(str(line) for line in lines[:most])
-    return f"line{'s' * (len(lines) > 1)} {shown}" + (f" and {len(lines) - most} more" if len(lines) > most else "")
+    return f"line{'s' * (len(lines) > 1)} {shown}" + (
+        f" and {len(lines) - most} more" if len(lines) > most else ""
+    )
 
 
 @dataclass
@@ -60,12 +62,16 @@ class Table:
         for same in (str, str.casefold, plain) if isinstance(key, str) else ():
             found = [j for j, name in enumerate(self.names) if name and same(name) == same(text)]
             if len(found) > 1:
-                raise InputError(f"{text!r} could be column {self.described(found)}; give its number", self.path)
+                raise InputError(
+                    f"{text!r} could be column {self.described(found)}; give its number", self.path
+                )
             if found:
                 return found[0]
         if text.isdecimal() and 1 <= int(text) <= len(self.names):
             return int(text) - 1
-        raise InputError(f"no column {text!r}; the columns are {self.described(range(len(self.names)))}", self.path)
+        raise InputError(
+            f"no column {text!r}; the columns are {self.described(range(len(self.names)))}", self.path
+        )
 
     def numeric(self) -> list[int]:
         """The columns that hold mostly numbers."""
@@ -86,7 +92,11 @@ class Table:
             if number is not None and np.isfinite(number):
                 values[row] = number
             elif not is_missing(cell):
-                hint = "it mixes decimal points and commas" if number is None and is_number(cell) else "correct it or leave it empty"
+                hint = (
+                    "it mixes decimal points and commas"
+                    if number is None and is_number(cell)
+                    else "correct it or leave it empty"
+                )
                 cause = f"{cell[:40]!r} in {self.label(column)} is not a number; {hint}"
                 raise InputError(cause, self.path, int(self.lines[row]))
         values[np.isin(values, codes)] = np.nan
@@ -94,7 +104,11 @@ class Table:
 
     def _decimal_mark(self, column: int) -> str:
         cells = self.columns[column]
-        mark = self.decimal or decimal_mark(cells) or decimal_mark(chain(*(other[:2000] for other in self.columns)))
+        mark = (
+            self.decimal
+            or decimal_mark(cells)
+            or decimal_mark(chain(*(other[:2000] for other in self.columns)))
+        )
         doubtful = next((row for row, cell in enumerate(cells) if "," in cell and is_number(cell)), None)
         if mark is None and doubtful is not None:
             raise InputError(
@@ -154,4 +168,6 @@ def _parse(lines: list[str], path: Path) -> Table:
         raise InputError("found no rows of numbers", path)
     warnings = [f"{path.name}: skipped text with no numbers on {listed_lines(skipped)}."] if skipped else []
     columns: list[Sequence[str]] = list(zip(*rows, strict=True))
-    return Table(path, layout.names, layout.units, columns, np.array(numbers), layout.separator, warnings=warnings)
+    return Table(
+        path, layout.names, layout.units, columns, np.array(numbers), layout.separator, warnings=warnings
+    )

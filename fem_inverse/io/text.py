@@ -23,7 +23,10 @@ def check_size(path: Path, limit: int) -> None:
         raise InputError("this is not a file" if path.exists() else "no such file; check the path", path)
     size = path.stat().st_size
     if size > limit:
-        raise InputError(f"it has {size // MEGABYTE} MB, and the limit for this kind of file is {limit // MEGABYTE} MB", path)
+        raise InputError(
+            f"it has {size // MEGABYTE} MB, and the limit for this kind of file is {limit // MEGABYTE} MB",
+            path,
+        )
     if size == 0:
         raise InputError("the file is empty", path)
 

@@ -9,16 +9,19 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from fem_inverse.core.arrays import Array, by_row
+from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError, LinearSolveError
+from fem_inverse.core.export import Export
 from fem_inverse.core.linear_solver import LinearSolver
 from fem_inverse.core.matrices import multiply, shell_matrix, sparse_matrix
 from fem_inverse.core.operator import LinearOperator, StateEquation
 from fem_inverse.core.parallel import anywhere, largest, total
 from fem_inverse.core.resources import Owner
+from fem_inverse.core.result import Result
 from fem_inverse.core.space import Space
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain, GroupKey, as_domain
+from fem_inverse.fem.fields import export_fields
 from fem_inverse.fem.probes import as_points, locate, probe_matrix
 from fem_inverse.fem.spaces import FunctionSpace, as_function, solver_options
 from fem_inverse.fem.transport import Transport, fixed_values
@@ -48,7 +51,6 @@ class SourceProblem(LinearOperator):
 
     Attributes:
         space: The DOLFINx function space of the source and the state.
-        warnings: What the user should know of this model; results repeat them.
     """
 
     def __init__(
@@ -68,7 +70,7 @@ class SourceProblem(LinearOperator):
     ) -> None:
         self.geometry = as_domain(mesh)
         self.comm = self.geometry.mesh.comm
-        self.warnings = list(self.geometry.warnings)
+        self.warnings: list[str] = list(self.geometry.warnings)
         try:
             transport = Transport(self.geometry, diffusion, velocity, reaction)
             self._choose_space(degree, {"boundary": 0.0} if dirichlet is None else dirichlet)
@@ -76,7 +78,7 @@ class SourceProblem(LinearOperator):
                 raise InputError("with no Dirichlet value and no reaction there is no steady state; give one")
             sources = self.own(FunctionSpace(self.geometry, self.space, prior, prior_length, region, solver))
             readings, probe = self._field(sources, prior) if points is None else self._sensors(points)
-            self._factorise(transport, sources, probe, prior, solver)
+            self._factorise(transport, sources, probe, prior, solver, points is not None)
         except BaseException:
             self.close()
             raise
@@ -107,7 +109,9 @@ class SourceProblem(LinearOperator):
         readings = sources if same else self.own(FunctionSpace(self.geometry, self.space))
         count = readings.local_size
         rows = np.arange(count + 1)
-        return readings, self.own(sparse_matrix(self.comm, count, rows, rows[:-1] + readings.offset, np.ones(count)))
+        return readings, self.own(
+            sparse_matrix(self.comm, count, rows, rows[:-1] + readings.offset, np.ones(count))
+        )
 
     def _sensors(self, points: Any) -> tuple[Space, PETSc.Mat]:
         points = as_points(self.geometry, points)
@@ -123,7 +127,13 @@ class SourceProblem(LinearOperator):
         return readings, self.own(probe_matrix(self.space, location, readings))
 
     def _factorise(
-        self, transport: Transport, sources: FunctionSpace, probe: PETSc.Mat, prior: str, solver: str
+        self,
+        transport: Transport,
+        sources: FunctionSpace,
+        probe: PETSc.Mat,
+        prior: str,
+        solver: str,
+        sensors: bool,
     ) -> None:
         tau, self.peclet = transport.upwinding(self.degree)
         A = self.own(transport.system(self.space, tau))
@@ -144,6 +154,11 @@ class SourceProblem(LinearOperator):
         if not (transport.symmetric or self._system.is_direct):
             self._transposed = self._checked_solver(self.own(A.transpose(PETSc.Mat())), solver, False)
         self._transpose = not transport.symmetric and self._system.is_direct
+        if blind := total(self.comm, int(np.sum(multiply(probe, np.ones(len(self._fixed))) == 0))) * sensors:
+            self.warnings.append(
+                f"{blind} of the sensors sit where the state has a Dirichlet value, so no source can change "
+                "them. Check that value against their readings."
+            )
         self.state_equation = StateEquation(probe, self._system, load, sources)
         if anywhere(self.comm, self._lift != 0):
             self._lift -= self._system.solve(lifted) * ~self._fixed
@@ -174,7 +189,9 @@ class SourceProblem(LinearOperator):
         return multiply(equation.probe, self._system.solve(multiply(equation.load, block)))
 
     def _adjoint_states(self, block: Array) -> Array:
-        return self._transposed.solve(multiply(self.state_equation.probe, block, transpose=True), self._transpose)
+        return self._transposed.solve(
+            multiply(self.state_equation.probe, block, transpose=True), self._transpose
+        )
 
     def _backward(self, block: Array) -> Array:
         return multiply(self.state_equation.load, self._adjoint_states(block), transpose=True)
@@ -190,11 +207,24 @@ class SourceProblem(LinearOperator):
         y = self._system.solve(multiply(self.state_equation.load, self.domain.vector(source)))
         return as_function(self.space, y * ~self._fixed + self._lift, "state")
 
+    def export(self, result: Result) -> Export:
+        fields = {"source": result.function, "state": self.state(result.solution)}
+        facts = {
+            "model": "source",
+            "unknowns": self.domain.size,
+            "degree": self.degree,
+            "cell_peclet": self.peclet,
+        }
+        facts["linear_solver"] = "direct" if self._system.is_direct else "multigrid"
+        return export_fields(self.geometry, fields, facts)
+
 
 class PointsOutside(InputError):
     """Sensors lie outside the mesh. `indices` says which."""
 
     def __init__(self, indices: Array, points: Array) -> None:
         where = ", ".join(f"{x:.10g}" for x in points[indices[0]])
-        super().__init__(f"{len(indices)} points lie outside the mesh; the first is number {indices[0]}, at ({where})")
+        super().__init__(
+            f"{len(indices)} points lie outside the mesh; the first is number {indices[0]}, at ({where})"
+        )
         self.indices = indices

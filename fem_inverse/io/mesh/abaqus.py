@@ -15,7 +15,15 @@ from fem_inverse.core.errors import InputError
 from fem_inverse.io.mesh.raw import Block, RawMesh, renumbered
 from fem_inverse.io.text import decode, split_lines
 
-_SOLIDS = {4: "tetrahedron", 10: "tetrahedron", 5: "pyramid", 6: "wedge", 15: "wedge", 8: "hexahedron", 20: "hexahedron"}
+_SOLIDS = {
+    4: "tetrahedron",
+    10: "tetrahedron",
+    5: "pyramid",
+    6: "wedge",
+    15: "wedge",
+    8: "hexahedron",
+    20: "hexahedron",
+}
 _SHEETS = {3: "triangle", 6: "triangle", 4: "quadrilateral", 8: "quadrilateral", 9: "quadrilateral"}
 _FAMILIES = (
     (r"(?:D|A|DC|Q|EM)?C3D(\d+)", _SOLIDS),
@@ -45,7 +53,9 @@ def _cards(text: str) -> Iterator[_Card]:
         if fields[0].startswith("*"):
             yield card
             pairs = (option.partition("=") for option in fields[1:])
-            card = _Card(fields[0][1:].strip().lower(), {k.strip().lower(): v.strip(' "') for k, _, v in pairs}, number)
+            card = _Card(
+                fields[0][1:].strip().lower(), {k.strip().lower(): v.strip(' "') for k, _, v in pairs}, number
+            )
         else:
             card.rows.append(fields)
     yield card
@@ -89,15 +99,23 @@ class _Deck:
                 if "AX" in name:
                     self.warnings.append(f"The axisymmetric elements {name} are treated as plane ones.")
                 return
-        self.warnings.append(f"Elements of type {name} (line {card.line}) are not supported and were left out.")
+        self.warnings.append(
+            f"Elements of type {name} (line {card.line}) are not supported and were left out."
+        )
 
     def _members(self, card: _Card) -> list[int]:
         members: list[int] = []
         if "generate" in card.options:
-            known = np.array(list(self.nodes)) if card.keyword == "nset" else np.concatenate([rows[:, 0] for _, rows in self.elements])
+            known = (
+                np.array(list(self.nodes))
+                if card.keyword == "nset"
+                else np.concatenate([rows[:, 0] for _, rows in self.elements])
+            )
             for row in card.rows:
                 first, last, step = [*map(int, row), 1][:3]
-                members += known[(known >= first) & (known <= last) & ((known - first) % max(step, 1) == 0)].tolist()
+                members += known[
+                    (known >= first) & (known <= last) & ((known - first) % max(step, 1) == 0)
+                ].tolist()
             return members
         named = {name.casefold(): numbers for name, numbers in self.sets[card.keyword].items()}
         for entry in dict.fromkeys(card.entries):
@@ -129,14 +147,19 @@ def read_abaqus(data: bytes, path: Path) -> RawMesh:
         try:
             deck.read(card)
         except (ValueError, OverflowError) as error:
-            raise InputError(f"cannot read this *{card.keyword.upper()} block: {error}", path, card.line) from error
+            raise InputError(
+                f"cannot read this *{card.keyword.upper()} block: {error}", path, card.line
+            ) from error
     if not deck.nodes:
         raise InputError("it has no *NODE block, so it is not an Abaqus mesh", path)
     tags, blocks = np.array(list(deck.nodes)), []
     for shape, rows in deck.elements:
         nodes = renumbered(tags, rows[:, 1:])
         blocks.append(Block(shape, nodes))
-        blocks += [Block(shape, nodes[np.isin(rows[:, 0], members)], [(name, None)]) for name, members in deck.sets["elset"].items()]
+        blocks += [
+            Block(shape, nodes[np.isin(rows[:, 0], members)], [(name, None)])
+            for name, members in deck.sets["elset"].items()
+        ]
     for name, members in deck.sets["nset"].items():
         blocks.append(Block("vertex", np.flatnonzero(np.isin(tags, members))[:, None], [(name, None)]))
     return RawMesh(deck.points(), blocks, warnings=deck.warnings)

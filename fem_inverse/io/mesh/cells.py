@@ -8,7 +8,14 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.io.mesh.raw import Block
 
 _HEXAHEDRON_FACES = [[0, 3, 7, 4], [1, 2, 6, 5], [0, 1, 5, 4], [3, 2, 6, 7], [0, 1, 2, 3], [4, 5, 6, 7]]
-_HEXAHEDRON_FACE_EDGES = [[11, 19, 15, 16], [9, 18, 13, 17], [8, 17, 12, 16], [10, 18, 14, 19], [8, 9, 10, 11], [12, 13, 14, 15]]
+_HEXAHEDRON_FACE_EDGES = [
+    [11, 19, 15, 16],
+    [9, 18, 13, 17],
+    [8, 17, 12, 16],
+    [10, 18, 14, 19],
+    [8, 9, 10, 11],
+    [12, 13, 14, 15],
+]
 _FACES = {
     "pyramid": [[0, 1, 2, 3], [0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]],
     "wedge": [[0, 1, 2], [3, 4, 5], [0, 1, 4, 3], [1, 2, 5, 4], [2, 0, 3, 5]],
@@ -48,8 +55,12 @@ def with_centre_nodes(points: Array, cells: Array) -> tuple[Array, Array]:
     """8-node quadrilaterals as 9-node ones, and 20-node hexahedra as 27-node ones, of the same shape."""
     if cells.shape[1] == 8:
         centres = points[cells[:, 4:]].sum(axis=1) / 2 - points[cells[:, :4]].sum(axis=1) / 4
-        return np.concatenate([points, centres]), np.column_stack([cells, len(points) + np.arange(len(cells))])
-    faces = np.concatenate([cells[:, _HEXAHEDRON_FACES], cells[:, _HEXAHEDRON_FACE_EDGES]], axis=2).reshape(-1, 8)
+        return np.concatenate([points, centres]), np.column_stack(
+            [cells, len(points) + np.arange(len(cells))]
+        )
+    faces = np.concatenate([cells[:, _HEXAHEDRON_FACES], cells[:, _HEXAHEDRON_FACE_EDGES]], axis=2).reshape(
+        -1, 8
+    )
     _, first, shared = np.unique(np.sort(faces[:, :4]), axis=0, return_index=True, return_inverse=True)
     points, faces = with_centre_nodes(points, faces[first])
     centres = (points[cells[:, 8:]].sum(axis=1) - points[cells[:, :8]].sum(axis=1)) / 4

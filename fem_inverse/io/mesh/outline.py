@@ -32,7 +32,7 @@ def mesh_outline(path: Path, size: float | None, decimal: str | None) -> RawMesh
     edge = float(f"{edge:.8g}")
     if area.area / _AREA_PER_VERTEX / edge**2 + area.length / edge > MOST_VERTICES:
         raise InputError(f"this would take over {MOST_VERTICES:,} vertices; give a larger --mesh-size", path)
-    points, triangles = _triangulate(area, edge, path)
+    points, triangles = triangulate(area, edge, path)
     return RawMesh(origin + extent * points, [Block("triangle", triangles)], warnings=table.warnings)
 
 
@@ -49,7 +49,9 @@ def _polygon(corners: Array, path: Path, origin: Array, extent: float) -> shapel
             reason, _, place = shapely.is_valid_reason(ring).rstrip("]").partition("[")
             x, y = origin + extent * np.array(place.split(), dtype=float)
             if "Ring" not in reason:  # a ring that only touches itself still bounds an area
-                raise InputError(f"the outline crosses itself near ({x:.8g}, {y:.8g}); list its corners in order", path)
+                raise InputError(
+                    f"the outline crosses itself near ({x:.8g}, {y:.8g}); list its corners in order", path
+                )
             ring = shapely.make_valid(ring).buffer(0)
         area = area.symmetric_difference(ring)
     if area.area == 0:
@@ -57,7 +59,7 @@ def _polygon(corners: Array, path: Path, origin: Array, extent: float) -> shapel
     return area
 
 
-def _triangulate(area: shapely.Geometry, edge: float, path: Path) -> tuple[Array, Array]:
+def triangulate(area: shapely.Geometry, edge: float, path: Path) -> tuple[Array, Array]:
     """Conforming Delaunay: split each piece of the outline until it is an edge of the triangulation."""
     rings = shapely.get_rings(shapely.get_parts(shapely.segmentize(area, edge)))
     chains = [shapely.get_coordinates(ring) for ring in rings]
@@ -78,7 +80,9 @@ def _triangulate(area: shapely.Geometry, edge: float, path: Path) -> tuple[Array
             break
         start, end = pieces[lost, 0], pieces[lost, 1]
         middle = (start + end) / 2
-        pieces = np.concatenate([pieces[~lost], np.stack([start, middle], axis=1), np.stack([middle, end], axis=1)])
+        pieces = np.concatenate(
+            [pieces[~lost], np.stack([start, middle], axis=1), np.stack([middle, end], axis=1)]
+        )
     raise InputError("parts of the outline lie too close together to be meshed; simplify it", path)
 
 

@@ -12,7 +12,10 @@ import numpy as np
 from fem_inverse.io.mesh.raw import Block, RawMesh, region_tags
 
 _SHAPES = {"line": "interval", "curve": "interval", "quad": "quadrilateral", "tetra": "tetrahedron"}
-_SHAPES |= {name: name for name in ("vertex", "triangle", "quadrilateral", "tetrahedron", "pyramid", "wedge", "hexahedron")}
+_SHAPES |= {
+    name: name
+    for name in ("vertex", "triangle", "quadrilateral", "tetrahedron", "pyramid", "wedge", "hexahedron")
+}
 
 
 def read_vtk(path: Path) -> RawMesh:
@@ -32,5 +35,9 @@ def read_vtk(path: Path) -> RawMesh:
         block = Block(_SHAPES[name], cells.data.astype(np.int64))
         blocks += [block] if tags is None else block.by_tag(tags[start : start + len(cells.data)])
         start += len(cells.data)
-    fields = {name: values.ravel().astype(float) for name, values in mesh.point_data.items() if values.size == len(mesh.points) and not name.startswith("vtk")}
+    fields = {
+        name: values.ravel().astype(float)
+        for name, values in mesh.point_data.items()
+        if values.size == len(mesh.points) and not name.startswith("vtk")
+    }
     return RawMesh(mesh.points, blocks, fields)

@@ -48,6 +48,10 @@ class Columns:
             block[start:] = (block[start:] + block[start:].T) / 2
             self.gram[:stop, start:stop], self.gram[start:stop, :stop] = block, block.T
 
+    def add_all(self) -> None:
+        wanted = joined(self.problem.comm, np.flatnonzero(self.problem.used) + self.problem.space.offset)
+        self.add(np.setdiff1d(wanted, self.indices))
+
     def predict(self, coefficients: Array) -> Array:
         """The prediction at all readings, from coefficients on this set."""
         if not self._representers:

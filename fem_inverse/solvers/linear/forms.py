@@ -32,3 +32,8 @@ class Forms:
         self.whole_name = "state" if sparse else "matrix-free"
         capacities = {"auto": _SMALL_SET if sparse else _LARGEST_SET, "working-set": _LARGEST_SET}
         self.capacity = capacities.get(method, 0)
+
+    @property
+    def holds_all(self) -> bool:
+        """Whether G for all readings is worth storing."""
+        return self.problem.count <= min(self.capacity, _SMALL_SET)

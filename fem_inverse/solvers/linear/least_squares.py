@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.parallel import joined, on_root, total
+from fem_inverse.core.parallel import on_root, total
 from fem_inverse.core.progress import progress
 from fem_inverse.solvers.linear.forms import Forms
 from fem_inverse.solvers.linear.problem import Point, Stalled
@@ -21,15 +21,13 @@ class LeastSquaresPath:
     def __init__(self, forms: Forms) -> None:
         self.forms, self.problem = forms, forms.problem
         self.history: list[dict] = []
-        problem, columns = self.problem, forms.columns
-        self.dense = problem.count <= forms.capacity
+        self.dense = forms.holds_all
         if self.dense:
-            wanted = joined(problem.comm, np.flatnonzero(problem.used) + problem.space.offset)
-            columns.add(np.setdiff1d(wanted, columns.indices))
+            forms.columns.add_all()
         self._spectrum: Array | None = None
 
-    def misfit(self, predicted: Array) -> float:
-        return self.problem.rms(predicted - self.problem.data)
+    def measure(self, values: Array) -> float:
+        return self.problem.rms(values)
 
     def solve(self, alpha: float, count_freedom: bool = False) -> Point:
         """With `count_freedom`, the details give the trace of the map from readings to fitted values."""
@@ -37,7 +35,9 @@ class LeastSquaresPath:
         ridge = np.divide(alpha, problem.weights, out=np.full(len(problem.used), np.inf), where=problem.used)
         if self.dense:
             system = DenseSystem(columns.gram)
-            short = on_root(problem.comm, partial(system.solve, columns.pick(ridge), columns.pick(problem.data)))
+            short = on_root(
+                problem.comm, partial(system.solve, columns.pick(ridge), columns.pick(problem.data))
+            )
             q, u = columns.spread(short), columns.predict(short)
             if count_freedom:
                 details["freedom"] = float(np.sum(self._eigenvalues() / (self._eigenvalues() + alpha)))
@@ -49,7 +49,7 @@ class LeastSquaresPath:
                 fitted = probes - np.where(problem.used, ridge, 0.0)[:, None] * block[:, 1:]
                 details["freedom"] = float(total(problem.comm, np.sum(probes * fitted))) / _PROBES
         method = "working-set" if self.dense else self.forms.whole_name
-        point = problem.point(alpha, q, u, self.misfit(u), method=method, **details)
+        point = problem.point(alpha, q, u, self.measure(u - problem.data), method=method, **details)
         self.history.append(point.record())
         progress(f"least squares at α = {alpha:.3g}: RMS residual {point.misfit:.4g}")
         return point
@@ -57,7 +57,9 @@ class LeastSquaresPath:
     def _eigenvalues(self) -> Array:
         if self._spectrum is None:
             roots, gram = np.sqrt(self.forms.columns.pick(self.problem.weights)), self.forms.columns.gram
-            self._spectrum = on_root(self.problem.comm, lambda: np.linalg.eigvalsh(gram * np.outer(roots, roots)).clip(0))
+            self._spectrum = on_root(
+                self.problem.comm, lambda: np.linalg.eigvalsh(gram * np.outer(roots, roots)).clip(0)
+            )
         return self._spectrum
 
     def meet(self, level: float) -> Point:

@@ -25,8 +25,8 @@ class LinfPath:
         zero = np.zeros_like(self.problem.data)
         self.state = Iterate.at(zero, zero, 0.0, self.problem.data)
 
-    def misfit(self, predicted: Array) -> float:
-        return self.problem.peak(predicted - self.problem.data)
+    def measure(self, values: Array) -> float:
+        return self.problem.peak(values)
 
     def solve(self, alpha: float) -> Point:
         """The Tikhonov form."""
@@ -50,30 +50,21 @@ class LinfPath:
         problem, state = self.problem, self.state
         if bound is not None:
             state = Iterate.at(state.q, state.u, bound, problem.data)
-        newton = Newton(self.forms.whole, problem.data, problem.weights, alpha, problem.scale, bound is not None)
+        newton = Newton(
+            self.forms.whole, problem.data, problem.weights, alpha, problem.scale, bound is not None
+        )
         form, done = "working-set", False
         if self.working_set is not None:
             state, done = self.working_set.run(newton, state, _TOLERANCE)
         if not done:
             self.working_set, form = None, self.forms.whole_name
-            state, _ = newton.run(state, self._first_gamma(newton, state), _TOLERANCE)
+            state = newton.run(state, self._first_gamma(newton, state), _TOLERANCE)
         self.state = state
 
-        q, u = state.q, state.u
-        misfit = self.misfit(u)
-        size, square, overlap = total(problem.comm, np.array([np.abs(q).sum(), q @ u, q @ problem.data]))
-        if bound is not None:
-            alpha = bound / size if size > 0 else np.inf  # the Tikhonov form with this α has the same answer
-        # Any q gives a lower bound on the objective, by weak duality.
-        primal = (misfit**2 + alpha * square) / 2
-        dual = alpha * overlap - alpha * square / 2 - (alpha * size) ** 2 / 2
-        point = problem.point(
-            alpha, q, u, misfit,
-            duality_gap=float(abs(primal - dual) / primal) if primal > 0 else 0.0,
-            binding=total(problem.comm, int(np.count_nonzero(q))),
-            newton_steps=len(newton.log),
-            method=form,
-        )  # fmt: skip
+        alpha, misfit, gap = newton.certificate(state)
+        binding = total(problem.comm, int(np.count_nonzero(state.q)))
+        details = {"duality_gap": gap, "binding": binding, "newton_steps": len(newton.log), "method": form}
+        point = problem.point(alpha, state.q, state.u, misfit, **details)
         self.history.append(point.record())
         return point
 

@@ -23,7 +23,7 @@ _GROWTH = 10.0
 _STEPS_FOR_EACH_GAMMA = 10
 _STEPS_FOR_LAST_GAMMA = 200
 # Beyond γ·G/α of this size, the ridge drowns in the rounding error of G.
-_STIFFEST = 1e14
+_STIFFEST = 1e15
 
 
 @dataclass(frozen=True)
@@ -55,30 +55,51 @@ class Newton:
     fixed_bound: bool = False
     log: list[tuple[float, int]] = field(default_factory=list)
 
-    def run(self, state: Iterate, gamma: float, tolerance: float) -> tuple[Iterate, float]:
-        """Raise γ until the bound holds to `tolerance`·c or rounding forbids. Returns the last γ too."""
+    def run(self, state: Iterate, gamma: float, tolerance: float) -> Iterate:
+        """Raise γ until the bound holds to `tolerance`·c, or as far as rounding allows."""
         comm, used = self.system.comm, self.weights > 0
-        best = state, gamma
+        count = total(comm, np.count_nonzero(used))
+        stages: list[Iterate] = []
         while True:
             share = total(comm, self.weights @ self._active(state).any(axis=0))
-            limit = _STIFFEST * self.alpha / (self.scale * max(share, 1 / self._count()))
-            gamma = min(gamma, limit)
+            limit = (
+                _STIFFEST * self.alpha / (self.scale * max(share, total(comm, self.weights.sum()) / count))
+            )
+            gamma, before = min(gamma, limit if stages else limit / 1e4), len(self.log)
             try:
-                before = len(self.log)
                 state, settled = self.settle(state, gamma, _STEPS_FOR_EACH_GAMMA)
-                excess = largest(comm, state.excess[:, used])
-                if not settled and (excess <= tolerance * state.c or gamma == limit):
+                if not settled and (
+                    largest(comm, state.excess[:, used]) <= tolerance * state.c or gamma >= limit / 1e4
+                ):
                     state, settled = self.settle(state, gamma, _STEPS_FOR_LAST_GAMMA)
-                    excess = largest(comm, state.excess[:, used])
+                    if not settled:
+                        return min([*stages, state], key=self._defect)
             except LinearSolveError:
-                if best[0] is state and not self.log:
+                if not stages:
                     raise
-                return best  # Too stiff for double precision. The duality gap will judge what we have.
-            best = state, gamma
-            if excess <= tolerance * state.c or gamma == limit:
-                return best
+                return min(stages, key=self._defect)
+            if largest(comm, state.excess[:, used]) <= tolerance * state.c or gamma == limit:
+                return state
+            stages = [*stages[-2:], state]
             # An active set that outlived one rise of γ is most likely final.
-            gamma *= _GROWTH**2 if len(self.log) == before + 1 else _GROWTH
+            gamma *= _GROWTH**2 if len(self.log) == before + 1 and gamma < limit / 1e4 else _GROWTH
+
+    def certificate(self, state: Iterate) -> tuple[float, float, float]:
+        """The α that `state` solves for, its misfit, and its duality gap as a share of the objective."""
+        comm, q, u = self.system.comm, state.q, state.u
+        misfit = largest(comm, np.abs(u - self.data)[self.weights > 0])
+        size, square, overlap = total(comm, np.array([np.abs(q).sum(), q @ u, q @ self.data]))
+        # The Morozov form has the answer of the Tikhonov form with this α.
+        alpha = float(state.c / size) if self.fixed_bound and size > 0 else self.alpha
+        # Any q gives a lower bound on the objective, by weak duality.
+        primal = (misfit**2 + alpha * square) / 2
+        dual = alpha * overlap - alpha * square / 2 - (alpha * size) ** 2 / 2
+        return alpha, misfit, float(abs(primal - dual) / primal) if primal > 0 else 0.0
+
+    def _defect(self, state: Iterate) -> float:
+        """Once rounding decides which readings are active, an earlier γ may have done better."""
+        _, misfit, gap = self.certificate(state)
+        return max(gap, misfit / state.c - 1) if self.fixed_bound else gap
 
     def settle(self, state: Iterate, gamma: float, steps: int) -> tuple[Iterate, bool]:
         """Newton steps at one γ, until the active set repeats, which proves optimality (Proposition 4.5)."""
@@ -94,9 +115,6 @@ class Newton:
             self.log.append((gamma, changed))
             progress(f"Newton step {len(self.log)}: γ = {gamma:.0e}, {changed} readings changed sides")
         return state, False
-
-    def _count(self) -> int:
-        return total(self.system.comm, np.count_nonzero(self.weights))
 
     def _active(self, state: Iterate) -> Array:
         return (state.excess > 0) & (self.weights > 0)
@@ -147,4 +165,10 @@ class Newton:
             low, high = (low, t) if slope > 0 else (t, high)
             root = t - slope / (curvature + extra) if curvature + extra > 0 else low
             t = root if low < root < high else (low + high) / 2
-        return replace(state, q=state.q + t * dq, u=state.u + t * du, c=state.c + t * dc, excess=state.excess + t * change)
+        return replace(
+            state,
+            q=state.q + t * dq,
+            u=state.u + t * du,
+            c=state.c + t * dc,
+            excess=state.excess + t * change,
+        )

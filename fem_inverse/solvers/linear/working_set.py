@@ -55,11 +55,15 @@ class WorkingSet:
         self, newton: Newton, state: Iterate, distance: float, tolerance: float
     ) -> tuple[Iterate, bool]:
         columns = self.columns
-        rows = columns.pick(np.column_stack([newton.data, newton.weights > 0, state.q, state.u, *state.excess]))
+        rows = columns.pick(
+            np.column_stack([newton.data, newton.weights > 0, state.q, state.u, *state.excess])
+        )
         start = Iterate(rows[:, 2], rows[:, 3], state.c, rows[:, 4:].T)
-        small = Newton(DenseSystem(columns.gram), rows[:, 0], rows[:, 1], newton.alpha, newton.scale, newton.fixed_bound)
+        small = Newton(
+            DenseSystem(columns.gram), rows[:, 0], rows[:, 1], newton.alpha, newton.scale, newton.fixed_bound
+        )
         # With unit weights the excess is about c/γ, shared among the readings that bind.
-        gamma = _softness / (distance * max(np.count_nonzero(start.q), 1))
+        gamma = 1 / (distance * max(np.count_nonzero(start.q), 1))
         if newton.fixed_bound and start.q.any():
             gamma *= newton.alpha * np.abs(start.q).sum() / state.c
         end, log = on_root(self.problem.comm, partial(_run, small, start, gamma, tolerance))
@@ -76,19 +80,16 @@ class WorkingSet:
         local = np.flatnonzero(excess > 0)
         rows = np.column_stack([excess[local], local + space.offset, self.positions[local]])
         dimension = self.positions.shape[1]
-        cells = int(np.ceil((_cells * count) ** (1 / dimension)))
+        cells = int(np.ceil((16 * count) ** (1 / dimension)))
         rows = _worst_in_each_cell(joined(space.comm, _worst_in_each_cell(rows, cells)), cells)
         # Neighbours have nearly the same sensitivity: once one is held, the others mostly follow.
         chosen: list[int] = []
         free = np.ones(len(rows), bool)
         while len(chosen) < count and free.any():
             chosen.append(int(free.argmax()))
-            free &= np.sum((rows[:, 2:] - rows[chosen[-1], 2:]) ** 2, axis=1) > (_radius / cells) ** 2
+            free &= np.sum((rows[:, 2:] - rows[chosen[-1], 2:]) ** 2, axis=1) > (1.5 / cells) ** 2
         return rows[chosen, 1].astype(int)
 
-_softness=1.0
-_cells=16
-_radius=1.5
 
 def _worst_in_each_cell(rows: Array, cells: int) -> Array:
     rows = rows[np.argsort(-rows[:, 0])]
@@ -98,4 +99,4 @@ def _worst_in_each_cell(rows: Array, cells: int) -> Array:
 
 
 def _run(newton: Newton, start: Iterate, gamma: float, tolerance: float) -> tuple[Iterate, list]:
-    return newton.run(start, gamma, tolerance)[0], newton.log
+    return newton.run(start, gamma, tolerance), newton.log

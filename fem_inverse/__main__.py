@@ -1,0 +1,5 @@
+import sys
+
+from fem_inverse.cli.main import main
+
+sys.exit(main())

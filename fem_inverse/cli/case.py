@@ -1,0 +1,99 @@
+"""Case files: a command's settings as TOML. They are data; nothing in them is executed."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from fem_inverse.cli.commands import COMMANDS
+from fem_inverse.cli.settings import Command
+from fem_inverse.core.errors import InputError
+from fem_inverse.io.text import MEGABYTE, read_lines
+
+FORMAT_VERSION = 1
+
+
+def read_case(path: Path) -> tuple[str, dict[str, Any]]:
+    """The command's name and its converted settings. Paths are relative to the case file."""
+    lines = read_lines(path, MEGABYTE)
+    try:
+        document = tomllib.loads("\n".join(lines))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        place = re.search(r" \(at line (\d+).*", str(error))
+        cause = str(error).removesuffix(place[0] if place else "")
+        hint = "put text in straight quotes, use / in paths, and write numbers with a decimal point"
+        raise InputError(
+            f"this is not valid TOML: {cause}; {hint}", path, int(place[1]) if place else None
+        ) from error
+
+    def refuse(key: str, cause: str) -> InputError:
+        pattern = re.compile(
+            rf"""[\s\["']*{key.replace("_", "[-_]")}\b""" if key.isidentifier() else re.escape(key), re.I
+        )
+        return InputError(
+            cause, path, next((n for n, line in enumerate(lines, 1) if pattern.match(line)), None)
+        )
+
+    entries: dict[str, Any] = {}
+    for spelling, value in document.items():
+        key = spelling.strip().lower().replace("-", "_")
+        if key in entries:
+            raise refuse(key, f"{key} is set twice; delete one")
+        entries[key] = value
+    version = entries.pop("format_version", FORMAT_VERSION)
+    if str(version) != str(FORMAT_VERSION):
+        raise refuse(
+            "format_version",
+            f"this release reads format_version {FORMAT_VERSION}, not {version!r}; upgrade fem-inverse",
+        )
+    name = str(entries.pop("command", "")).strip().lower()
+    if name not in COMMANDS:
+        raise refuse(
+            "command", f'it needs a line such as command = "source"; the commands are {", ".join(COMMANDS)}'
+        )
+
+    known, values = {setting.name: setting for setting in COMMANDS[name].settings}, {}
+    for key, value in entries.items():
+        if key not in known:
+            close = difflib.get_close_matches(key, known, 1)
+            raise refuse(
+                key,
+                f"unknown setting {key!r}; "
+                + (f"did you mean {close[0]}?" if close else f"see fem-inverse {name} --help"),
+            )
+        try:
+            converted = known[key].convert(value)
+        except ValueError as error:
+            raise refuse(key, f"{key} must be {error}, not {value!r}") from error
+        values[key] = path.parent / converted if isinstance(converted, Path) else converted
+    if lacking := [key for key, setting in known.items() if setting.required and key not in values]:
+        raise InputError(f"it does not set {' or '.join(lacking)}; add a line for it", path)
+    return name, values
+
+
+def stored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The settings in TOML's types, for a case file in `folder`."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Path):
+            # Relative within the working folder, so that a project can move as a whole.
+            here, value, base = (
+                Path.cwd().resolve(),
+                value.absolute().parent.resolve() / value.name,
+                folder.resolve(),
+            )
+            inside = value.is_relative_to(here) and base.is_relative_to(here) and here != here.parent
+            return os.path.relpath(value, base) if inside else str(value)
+        return value["*"] if isinstance(value, dict) and list(value) == ["*"] else value
+
+    return {name: plain(value) for name, value in values.items() if value is not None and name != "out"}
+
+
+def case_text(command: Command, settings: dict[str, Any]) -> str:
+    return tomli_w.dumps({"format_version": FORMAT_VERSION, "command": command.name, **settings})

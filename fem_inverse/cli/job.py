@@ -1,0 +1,75 @@
+"""One run of a command: what every model does between its settings and its results."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from fem_inverse.cli.case import case_text, stored
+from fem_inverse.cli.settings import Command
+from fem_inverse.core.errors import NotConverged
+from fem_inverse.core.operator import LinearOperator
+from fem_inverse.core.result import Result
+from fem_inverse.io.folder import check_folder, is_among
+from fem_inverse.io.results import FILES, Origin, save_result
+from fem_inverse.solvers.linear.fit import fit_l2, fit_linf
+
+_logger = logging.getLogger("fem_inverse")
+
+
+class Job:
+    """`settings` has every setting of the command, None where it is not set and has no default."""
+
+    def __init__(self, command: Command, given: dict[str, Any], case_file: Path | None = None) -> None:
+        self.command, self.comm = command, MPI.COMM_WORLD
+        self.settings = {setting.name: setting.default for setting in command.settings} | given
+        self.out: Path = self.settings["out"] or Path("results")
+        self.inputs = [
+            value for name, value in self.settings.items() if isinstance(value, Path) and name != "out"
+        ]
+        self.inputs += [
+            path.with_suffix(".h5") for path in self.inputs if path.suffix.lower() in (".xdmf", ".xmf")
+        ]
+        # A run from the case file of its own output folder leaves that file as it is.
+        self._writes_case = self.comm.bcast(
+            case_file is None or not is_among(self.out / "case.toml", [case_file])
+        )
+        self.inputs += [case_file] if case_file else []
+        check_folder(self.comm, self.out, [*FILES, *["case.toml"] * self._writes_case], self.inputs)
+
+    def chosen(self, *names: str) -> dict[str, Any]:
+        """Those of these settings that have a value, as keyword arguments."""
+        return {name: self.settings[name] for name in names if self.settings[name] is not None}
+
+    def fit(self, model: LinearOperator, values: Any, errors: Any) -> Result:
+        """The result, or the last iterate if the solver stops short."""
+        fit = fit_linf if self.settings["fit"] == "linf" else fit_l2
+        try:
+            return fit(
+                model, values, errors=errors, **self.chosen("alpha", "noise", "guess", "method", "sigma")
+            )
+        except NotConverged as failure:
+            return failure.result
+
+    def finish(self, result: Result, quantity: str, facts: dict[str, Any]) -> None:
+        """Write the result and tell the user. Raises NotConverged, after writing, if it is only a last iterate."""
+        settings = stored(self.settings, self.out)
+        case = case_text(self.command, settings) if self._writes_case else None
+        shown = {
+            name: self.settings[name].name if isinstance(self.settings[name], Path) else value
+            for name, value in settings.items()
+        }
+        report = save_result(result, self.out, Origin(self.inputs, case, shown, quantity, facts))
+        for warning in result.warnings:
+            _logger.warning("warning: %s", warning)
+        if self.comm.rank == 0:
+            print(result.details.get("alpha_explanation", ""))
+            print(
+                f"α = {result.alpha:.4g}, largest residual {result.residual_max:.4g}, RMS {result.residual_rms:.4g}, {result.seconds:.1f} s"
+            )
+            print(f"Report: {report.absolute()}", flush=True)
+        if not result.converged:
+            raise NotConverged(result)

@@ -1,0 +1,160 @@
+"""The entry point: from arguments to a command, and from its outcome to an exit status."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import logging
+import os
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from fem_inverse._version import __version__
+from fem_inverse.cli.commands import COMMANDS, OUT
+from fem_inverse.cli.demo import demos, run_demo
+from fem_inverse.cli.settings import Command, Setting, switch
+from fem_inverse.core.errors import FemInverseError, InputError, NotConverged
+
+BAD_INPUT, NOT_CONVERGED = 2, 3
+_NO_STACK = (
+    "it needs DOLFINx with petsc4py and mpi4py. On x86_64 Linux with Python 3.12 or later, install the "
+    "package with its extra: pip install '.[fenicsx]'. Elsewhere use Debian 13's python3-dolfinx-real or "
+    "conda-forge's fenics-dolfinx"
+)
+
+
+def _is_first_rank() -> bool:
+    if "mpi4py.MPI" in sys.modules:
+        return sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 0
+    # Starting MPI only to print the help would take too long.
+    return all(os.environ.get(name, "0") == "0" for name in ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK"))
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if _is_first_rank():
+            super()._print_message(message, file)
+
+
+def _add(parser: argparse.ArgumentParser, setting: Setting) -> None:
+    text = setting.help + (f" (default: {setting.default})" if setting.default else "")
+    if setting.positional:
+        parser.add_argument(setting.name, metavar=setting.metavar, help=text)
+    elif setting.convert is switch:
+        parser.add_argument(setting.flag, action="store_true", default=None, help=text)
+    else:
+        action = "append" if setting.repeats else "store"
+        parser.add_argument(
+            setting.flag, metavar=setting.metavar, action=action, required=setting.required, help=text
+        )
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="fem-inverse",
+        description="Inverse problems on DOLFINx, PETSc and MPI. Every command also runs under mpiexec.",
+        epilog="Exit status: 0 done, 2 bad input, 3 not converged.",
+    )
+    parser.add_argument("--version", action="version", version=f"fem-inverse {__version__}")
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add_command(name: str, summary: str, settings: Sequence[Setting]) -> argparse.ArgumentParser:
+        # Abbreviated flags would break whenever a new flag shares their beginning.
+        command = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        for setting in settings:
+            _add(command, setting)
+        command.add_argument("--quiet", action="store_true", help="show no progress")
+        return command
+
+    for command in COMMANDS.values():
+        add_command(command.name, command.summary, command.settings)
+    add_command("run", "repeat a run from its case file", [OUT]).add_argument("case", metavar="CASE.toml")
+    demo = add_command("demo", "run a demo on synthetic data", [OUT])
+    demo.add_argument("name", nargs="?", default="source", choices=list(demos()), help="default: source")
+    return parser
+
+
+def _attach_negative_values(arguments: Sequence[str]) -> list[str]:
+    """argparse takes the value in `--velocity -2,0` or `--guess -1e-3` for a flag."""
+    joined: list[str] = []
+    for argument in arguments:
+        if re.match(r"-\.?\d", argument) and joined and re.fullmatch(r"--[\w-]+", joined[-1]):
+            joined[-1] += "=" + argument
+        else:
+            joined.append(argument)
+    return joined
+
+
+def _converted(settings: Sequence[Setting], arguments: argparse.Namespace) -> dict[str, Any]:
+    values = {}
+    for setting in settings:
+        if (text := getattr(arguments, setting.name)) is not None:
+            try:
+                values[setting.name] = setting.convert(text)
+            except ValueError as error:
+                given = " ".join(text) if setting.repeats else text
+                raise InputError(f"{setting.flag} must be {error}, not {given!r}") from error
+    return values
+
+
+def _run(command: Command, values: dict[str, Any], case_file: Path | None = None) -> None:
+    from fem_inverse.cli.job import Job
+
+    importlib.import_module(f"fem_inverse.cli.{command.module}").run(Job(command, values, case_file))
+
+
+def execute(argv: Sequence[str]) -> None:
+    """Run a command line, and raise where `main` would return a status."""
+    arguments = _parser().parse_args(_attach_negative_values(argv))
+    command = COMMANDS.get(arguments.command)
+    values = _converted(command.settings if command else [OUT], arguments)
+    from mpi4py import MPI
+
+    from fem_inverse.core.parallel import on_root
+
+    level = logging.WARNING if arguments.quiet else logging.INFO
+    logging.getLogger("fem_inverse").setLevel(level if _is_first_rank() else logging.CRITICAL)
+    if command is not None:
+        _run(command, values)
+    elif arguments.command == "demo":
+        run_demo(arguments.name, values.get("out"))
+    else:
+        from fem_inverse.cli.case import read_case
+
+        name, stored = on_root(MPI.COMM_WORLD, lambda: read_case(Path(arguments.case)))
+        _run(COMMANDS[name], stored | values, Path(arguments.case))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    # The matrices that BLAS sees are small, and its threads would fight the MPI ranks for the cores.
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(name, os.environ.get("OMP_NUM_THREADS", "1"))
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    logger, handler = logging.getLogger("fem_inverse"), logging.StreamHandler()
+    logger.addHandler(handler)
+    try:
+        execute(sys.argv[1:] if argv is None else argv)
+    except NotConverged as error:
+        return _fail(f"not converged: {error}. The last iterate was written.", NOT_CONVERGED)
+    except FemInverseError as error:
+        return _fail(f"error: {error}", BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED)
+    except ModuleNotFoundError as error:
+        if error.name not in ("dolfinx", "petsc4py", "mpi4py", "basix", "ufl"):
+            raise
+        return _fail(f"error: {_NO_STACK}", 1)
+    finally:
+        logger.removeHandler(handler)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    if _is_first_rank():
+        print(f"fem-inverse: {message}", file=sys.stderr, flush=True)
+    return status

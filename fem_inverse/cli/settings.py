@@ -1,0 +1,138 @@
+"""Settings, defined once. A flag and an entry of a case file are two spellings of the same one.
+
+Nothing here imports NumPy, so `--help` is instant.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+# Takes a flag's text or a TOML value. Raises ValueError with what it expected.
+Convert = Callable[[Any], Any]
+
+
+@dataclass(frozen=True)
+class Setting:
+    """`repeats` lets a flag come several times; `convert` then gets the list of its values."""
+
+    name: str
+    convert: Convert
+    metavar: str
+    help: str
+    default: Any = None
+    positional: bool = False
+    required: bool = False
+    repeats: bool = False
+
+    @property
+    def flag(self) -> str:
+        return self.metavar if self.positional else "--" + self.name.replace("_", "-")
+
+
+@dataclass(frozen=True)
+class Command:
+    """`module` is imported only when the command runs, and has a function `run(job)`."""
+
+    name: str
+    summary: str
+    module: str
+    settings: tuple[Setting, ...]
+
+
+def number(value: Any) -> float:
+    try:
+        result = math.nan if isinstance(value, bool) else float(str(value).replace("−", "-"))
+    except ValueError:
+        result = math.nan
+    if not math.isfinite(result):
+        raise ValueError("a number, written with a decimal point")
+    return result
+
+
+def positive(value: Any) -> float:
+    if number(value) <= 0:
+        raise ValueError("a positive number")
+    return number(value)
+
+
+def whole(value: Any) -> int:
+    if number(value) % 1 or number(value) < 1:
+        raise ValueError("a whole number from 1")
+    return int(number(value))
+
+
+def switch(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError("true or false")
+    return value
+
+
+def file_path(value: Any) -> Path:
+    if not isinstance(value, str) or not value.strip() or "\0" in value:
+        raise ValueError("a path")
+    return Path(value)
+
+
+def name_or_number(value: Any) -> str | int:
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise ValueError("a name or a whole number")
+    return value
+
+
+def one_of(*choices: str) -> Convert:
+    def convert(value: Any) -> str:
+        if str(value).strip().lower() not in choices:
+            raise ValueError("one of " + ", ".join(choices))
+        return str(value).strip().lower()
+
+    return convert
+
+
+def alpha_rule(value: Any) -> str | float:
+    rules = ("auto", "balance", "balance-paper", "discrepancy")
+    try:
+        return str(value).strip().lower() if str(value).strip().lower() in rules else positive(value)
+    except ValueError:
+        raise ValueError("a positive number or one of " + ", ".join(rules)) from None
+
+
+def numbers(value: Any) -> list[float]:
+    parts = value if isinstance(value, list) else [value]
+    return [
+        number(piece) for part in parts for piece in (part.split(",") if isinstance(part, str) else [part])
+    ]
+
+
+def by_group(convert: Convert) -> Convert:
+    """VALUE or GROUP=VALUE, any number of times, as a dict in which "*" keys the bare value."""
+
+    def merged(value: Any) -> dict[str, Any]:
+        if isinstance(value, dict):
+            return {key: convert(entry) for key, entry in value.items()}
+        if not (isinstance(value, list) and all(isinstance(entry, str) for entry in value)):
+            value = [value]
+        pairs = (entry.rpartition("=") if isinstance(entry, str) else ("", "", entry) for entry in value)
+        return {group.strip() or "*": convert(entry) for group, _, entry in pairs}
+
+    return merged
+
+
+def boundary_values(value: Any) -> dict[str, float]:
+    if [str(entry).lower() for entry in (value if isinstance(value, list) else [value])] == ["none"]:
+        return {}
+    try:
+        return {"boundary" if key == "*" else key: entry for key, entry in by_group(number)(value).items()}
+    except ValueError:
+        raise ValueError("GROUP=NUMBER, a number for the whole boundary, or none") from None
+
+
+def choice(name: str, options: tuple[str, ...], help: str, default: str | None = None) -> Setting:
+    return Setting(name, one_of(*options), "|".join(options), help, default)
+
+
+def column(name: str, help: str) -> Setting:
+    return Setting(name, name_or_number, "COLUMN", help)

@@ -1,0 +1,66 @@
+"""Finite element functions on their way out: vertex tables and XDMF."""
+
+from __future__ import annotations
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from fem_inverse.core.export import Export, MeshView
+from fem_inverse.core.parallel import joined_on_root
+from fem_inverse.fem import compat
+from fem_inverse.fem.domain import Domain
+from fem_inverse.fem.spaces import as_function, interpolated
+
+# Past this many vertices, nothing is gathered on rank 0: there is no solution.csv, and no map.
+MOST_VERTICES = 2_000_000
+# The cells as simplices, by their vertices in Basix's order.
+_SIMPLICES = {
+    "triangle": [[0, 1, 2]],
+    "quadrilateral": [[0, 1, 3], [0, 3, 2]],
+    "tetrahedron": [[0, 1, 2, 3]],
+    "hexahedron": [[0, 1, 3, 7], [0, 1, 5, 7], [0, 2, 3, 7], [0, 2, 6, 7], [0, 4, 5, 7], [0, 4, 6, 7]],
+    "interval": [[0, 1]],
+}
+
+
+def export_fields(domain: Domain, fields: dict[str, dolfinx.fem.Function], facts: dict[str, Any]) -> Export:
+    """Collective. The first field is the unknown. Vertices come in the order of the mesh file."""
+    mesh = domain.mesh
+    space = dolfinx.fem.functionspace(mesh, ("Lagrange", compat.coordinate_element(mesh).degree))
+    functions = [as_function(space, interpolated(space, field), name) for name, field in fields.items()]
+    title, write = functions[0].name.capitalize(), partial(write_xdmf, functions)
+    if mesh.topology.index_map(0).size_global > MOST_VERTICES:
+        return Export(title, None, None, write, facts)
+
+    pattern = np.array(_SIMPLICES[mesh.topology.cell_type.name])
+    corners = np.s_[: mesh.topology.index_map(domain.dimension).size_local, : pattern.max() + 1]
+    nodes, original = compat.cell_nodes(mesh)[corners], np.asarray(mesh.geometry.input_global_indices)
+    vertices, first = np.unique(nodes, return_index=True)
+    dofs = space.dofmap.list[corners].ravel()[first]
+    rows = np.column_stack(
+        [mesh.geometry.x[vertices, : domain.dimension], *(f.x.array[dofs] for f in functions)]
+    )
+    numbers, first = np.unique(joined_on_root(mesh.comm, original[vertices]), return_index=True)
+    points, values = np.hsplit(joined_on_root(mesh.comm, rows)[first], [domain.dimension])
+    cells = np.searchsorted(numbers, joined_on_root(mesh.comm, original[nodes]))
+    view = MeshView(
+        points,
+        cells[:, pattern].reshape(-1, pattern.shape[1]),
+        dict(zip(fields, values.T, strict=True)),
+        domain.axes,
+    )
+    return Export(
+        title, dict(zip("xyz", points.T, strict=False)) | {"value": values[:, 0]}, view, write, facts
+    )
+
+
+def write_xdmf(functions: list[dolfinx.fem.Function], folder: Path) -> None:
+    mesh = functions[0].function_space.mesh
+    with dolfinx.io.XDMFFile(mesh.comm, folder / "solution.xdmf", "w") as file:
+        file.write_mesh(mesh)
+        for function in functions:
+            file.write_function(function)

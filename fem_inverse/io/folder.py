@@ -1,0 +1,119 @@
+"""The output folder. Files appear in it whole, and replace only what this package wrote there."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from mpi4py import MPI
+
+from fem_inverse.core.errors import InputError
+from fem_inverse.core.parallel import on_root
+
+# Lists each file that we wrote, with its checksums.
+_MANIFEST = ".fem-inverse.json"
+_MANIFEST_VERSION = 1
+# Moved in last, so that whoever waits for it finds the rest in place.
+_LAST = "summary.json"
+
+
+def _checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _manifest(folder: Path) -> dict[str, list[str]]:
+    try:
+        files = json.loads((folder / _MANIFEST).read_text())["files"]
+        return {name: list(sums) for name, sums in files.items() if Path(name).name == name}
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return {}
+
+
+def _is_ours(path: Path, manifest: dict[str, list[str]]) -> bool:
+    return path.is_file() and not path.is_symlink() and _checksum(path) in manifest.get(path.name, ())
+
+
+def is_among(path: Path, inputs: Sequence[Path]) -> bool:
+    return path.exists() and any(other.exists() and path.samefile(other) for other in inputs)
+
+
+def _check(folder: Path, names: Sequence[str], inputs: Sequence[Path]) -> None:
+    manifest = _manifest(folder)
+    for path in (folder / name for name in names):
+        if is_among(path, inputs):
+            raise InputError("this input would be overwritten by the results; choose another --out", path)
+        if (path.exists() or path.is_symlink()) and not _is_ours(path, manifest):
+            cause = (
+                "was changed since fem-inverse wrote it"
+                if path.name in manifest
+                else "was not written by fem-inverse"
+            )
+            raise InputError(
+                f"this file {cause}, and would be overwritten; move it or choose another --out", path
+            )
+
+
+def _writing(comm: MPI.Comm, folder: Path, work: Callable[[], Path | None]) -> Path | None:
+    try:
+        return on_root(comm, work)
+    except OSError as error:
+        raise InputError(
+            f"cannot write the results: {error.strerror}; choose another --out", folder
+        ) from error
+
+
+def check_folder(comm: MPI.Comm, folder: Path, names: Sequence[str], inputs: Sequence[Path] = ()) -> None:
+    """Refuse now, before a long solve, what `publishing` would refuse after it. Nothing is left behind."""
+
+    def check() -> None:
+        _check(folder, names, inputs)
+        nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+        tempfile.TemporaryFile(dir=nearest).close()
+
+    _writing(comm, folder, check)
+
+
+@contextmanager
+def publishing(comm: MPI.Comm, folder: Path, inputs: Sequence[Path] = ()) -> Iterator[Path]:
+    """Collective. Yields a scratch folder; if the body succeeds, its files move into `folder`."""
+
+    def prepare() -> Path:
+        folder.mkdir(parents=True, exist_ok=True)
+        return Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
+
+    scratch = _writing(comm, folder, prepare)
+    assert scratch is not None
+    try:
+        yield scratch
+        _writing(comm, folder, lambda: _move_in(scratch, folder, inputs))
+    except OSError as error:
+        raise InputError(f"cannot write the results: {error.strerror}", folder) from error
+    finally:
+        if comm.rank == 0:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _move_in(scratch: Path, folder: Path, inputs: Sequence[Path]) -> None:
+    new = {path.name: [_checksum(path)] for path in scratch.iterdir()}
+    _check(folder, list(new), inputs)
+    old = _manifest(folder)
+    kept = {name: sums for name, sums in old.items() if name not in new and is_among(folder / name, inputs)}
+
+    def record(files: dict[str, list[str]]) -> None:
+        (scratch / _MANIFEST).write_text(json.dumps({"format_version": _MANIFEST_VERSION, "files": files}))
+        (scratch / _MANIFEST).replace(folder / _MANIFEST)
+
+    # Until all have moved, both the old and the new contents count as ours.
+    record({name: old.get(name, []) + new.get(name, []) for name in old | new})
+    for name in old.keys() - new.keys() - kept.keys():
+        if _is_ours(folder / name, old):
+            (folder / name).unlink()
+    for name in sorted(new, key=lambda name: name == _LAST):
+        (scratch / name).replace(folder / name)
+    record(kept | new)

@@ -1,0 +1,132 @@
+"""Writing a result: the summary, the tables, the fields and the report."""
+
+from __future__ import annotations
+
+import json
+import platform
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_inverse._version import __version__
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.export import Export, Exportable
+from fem_inverse.core.parallel import joined_on_root, on_root, total
+from fem_inverse.core.result import Result
+from fem_inverse.io.folder import publishing
+from fem_inverse.report.result import Readings, result_page
+
+FORMAT_VERSION = 1
+FILES = ("summary.json", "solution.csv", "solution.xdmf", "solution.h5", "fit.csv", "report.html")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a command knows of a run, and a bare result does not."""
+
+    inputs: Sequence[Path] = ()
+    case: str | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
+    quantity: str = "reading"
+    facts: dict[str, Any] = field(default_factory=dict)
+
+
+def save_result(result: Result, folder: Path, origin: Origin | None = None) -> Path:
+    """Collective. Returns the path of the report."""
+    origin, comm = origin or Origin(), result.model.range.comm
+    if isinstance(result.model, Exportable):
+        export = result.model.export(result)
+    else:
+        export = Export("Solution", _in_order(result.model.domain, {"value": result.solution}))
+    table = _in_order(
+        result.model.range, {"measured": result.measured, "fitted": result.fitted, "used": result.used}
+    )
+    summary = _summary(result, export, origin)
+
+    def write(scratch: Path) -> None:
+        used = table.pop("used").astype(bool)
+        if export.solution is not None:
+            write_table(scratch / "solution.csv", export.solution)
+        write_table(scratch / "fit.csv", table)
+        (scratch / "summary.json").write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n")
+        if origin.case is not None:
+            (scratch / "case.toml").write_text(origin.case, encoding="utf-8")
+        *positions, measured, fitted = table.values()
+        readings = Readings(np.column_stack(positions), measured, fitted, used, origin.quantity)
+        page = result_page(export, readings, summary, origin.settings)
+        (scratch / "report.html").write_text(page, encoding="utf-8")
+
+    with publishing(comm, folder, origin.inputs) as scratch:
+        if export.write_fields is not None:
+            export.write_fields(scratch)
+        on_root(comm, lambda: write(scratch))
+    return folder / "report.html"
+
+
+def _in_order(space: Any, columns: dict[str, Array]) -> dict[str, Array]:
+    """Positions and `columns` on rank 0, in an order that does not depend on the number of ranks."""
+    labels = space.labels()
+    positions = {"index": labels} if space.points is None else dict(zip("xyz", space.points.T, strict=False))
+    order = np.argsort(joined_on_root(space.comm, labels), kind="stable")
+    return {name: joined_on_root(space.comm, column)[order] for name, column in (positions | columns).items()}
+
+
+def write_table(path: Path, columns: dict[str, Array]) -> None:
+    """Numbers in the shortest form that reads back exactly."""
+    with path.open("w", encoding="utf-8", newline="\n") as file:
+        file.write(",".join(columns) + "\n")
+        cells = (map(str, column.tolist()) for column in columns.values())
+        file.writelines(",".join(row) + "\n" for row in zip(*cells, strict=True))
+
+
+def _summary(result: Result, export: Export, origin: Origin) -> dict[str, Any]:
+    import dolfinx
+
+    comm = result.model.range.comm
+    warnings = list(result.warnings)
+    if export.solution is None:
+        warnings.append(
+            "The mesh is too large for solution.csv and the maps; open solution.xdmf in ParaView."
+        )
+    return _plain(
+        {
+            "format_version": FORMAT_VERSION,
+            "converged": result.converged,
+            "reason": result.reason,
+            "alpha": result.alpha,
+            "residual_max": result.residual_max,
+            "residual_rms": result.residual_rms,
+            "readings": total(comm, int(result.used.sum())),
+            "ranks": comm.size,
+            "seconds": result.seconds,
+            "warnings": warnings,
+            **export.facts,
+            **origin.facts,
+            **result.details,
+            "history": result.history,
+            "versions": {
+                "fem_inverse": __version__,
+                "python": platform.python_version(),
+                "numpy": np.__version__,
+                "dolfinx": dolfinx.__version__,
+                "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+                "mpi": " ".join([MPI.get_vendor()[0], ".".join(map(str, MPI.get_vendor()[1]))]),
+            },
+        }
+    )
+
+
+def _plain(value: Any) -> Any:
+    """The same in JSON's types. JSON has no infinity, so that becomes null."""
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(entry) for entry in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not np.isfinite(value) else value

@@ -1,0 +1,134 @@
+"""The report of one result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.export import Export, MeshView
+from fem_inverse.report.maps import MOST_MARKERS, field_figure, frame
+from fem_inverse.report.page import Page, literal, new_figure
+
+_FACTS = {
+    "readings": "Readings fitted",
+    "unknowns": "Unknowns",
+    "fit": "Data term",
+    "alpha": "α",
+    "residual_max": "Largest residual",
+    "residual_rms": "RMS residual",
+    "rounding_step": "Rounding step of the readings",
+    "binding": "Readings at the bound",
+    "duality_gap": "Relative duality gap",
+    "method": "Method",
+    "ranks": "MPI ranks",
+    "seconds": "Seconds to solve",
+}
+_MOST_DOTS = 50_000
+
+
+@dataclass(frozen=True)
+class Readings:
+    positions: Array
+    measured: Array
+    fitted: Array
+    used: Array
+    quantity: str
+
+
+def result_page(export: Export, readings: Readings, summary: dict[str, Any], settings: dict[str, Any]) -> str:
+    page = Page(f"{export.title} from {summary['readings']} readings")
+    if summary["converged"]:
+        page.text(f"Converged: {summary['reason']}.", "good")
+    else:
+        page.text(f"Not converged, so what follows is only the last iterate: {summary['reason']}.", "failure")
+    for warning in summary["warnings"]:
+        page.text(warning, "warning")
+
+    page.heading("Solution")
+    if isinstance(export.view, MeshView) and export.view.points.shape[1] > 1:
+        used = readings.used
+        figure = field_figure(
+            export.view, readings.positions[used], readings.measured[used], readings.quantity
+        )
+        page.figure(figure, "The solution and the state that it gives")
+    elif export.solution is not None:
+        page.figure(_curve_figure(export.solution), "The solution")
+    page.table((label, summary[key]) for key, label in _FACTS.items() if summary.get(key) is not None)
+
+    page.heading("Fit and residuals")
+    page.figure(_fit_figure(readings, export.view), "Fitted against measured values, and the residuals")
+
+    page.heading("How α was chosen")
+    page.text(summary.get("alpha_explanation", "The prior guess needed no correction."))
+    if len(summary["history"]) > 1:
+        page.figure(_alpha_figure(summary), "Misfit and size of the solution for each α that was tried")
+
+    page.heading("Settings and versions")
+    page.table([*settings.items(), *summary["versions"].items()])
+    return page.html()
+
+
+def _curve_figure(solution: dict[str, Array]) -> Figure:
+    figure, name = new_figure(10.5, 3.4), next(iter(solution))
+    axes = figure.subplots()
+    axes.plot(solution[name], solution["value"], ".")
+    axes.set(xlabel=name, ylabel="solution")
+    return figure
+
+
+def _fit_figure(readings: Readings, view: Any) -> Figure:
+    used = np.flatnonzero(readings.used)
+    residuals = (readings.fitted - readings.measured)[used]
+    drawn = used[:: len(used) // _MOST_DOTS + 1]
+    measured, fitted = readings.measured[drawn], readings.fitted[drawn]
+    size, peak = 16 if len(drawn) <= MOST_MARKERS else 3, np.abs(residuals).max() or 1.0
+    figure = new_figure(10.5, 3.6)
+    left, middle, right = figure.subplots(1, 3)
+    left.axline((measured[0], measured[0]), slope=1, color="0.6", linewidth=1)
+    left.scatter(measured, fitted, s=size, linewidths=0)
+    left.set(xlabel=f"measured {literal(readings.quantity)}", ylabel="fitted")
+    middle.hist(residuals, bins=np.linspace(-peak, peak, 22))
+    middle.set(xlabel="fitted − measured", ylabel="readings")
+    if isinstance(view, MeshView) and view.points.shape[1] > 1:
+        colours = {
+            "cmap": "RdBu_r",
+            "vmin": -peak,
+            "vmax": peak,
+            "edgecolors": "0.5",
+            "linewidths": 0.3 * (size > 3),
+        }
+        dots = right.scatter(*readings.positions[drawn, :2].T, s=size, c=fitted - measured, **colours)
+        figure.colorbar(dots, label="fitted − measured")
+        frame(right, view.points[:, :2], view.axes)
+    else:
+        right.scatter(readings.positions[drawn, 0], fitted - measured, s=size, linewidths=0)
+        right.set(xlabel="position", ylabel="fitted − measured")
+    return figure
+
+
+def _alpha_figure(summary: dict[str, Any]) -> Figure:
+    figure = new_figure(10.5, 3)
+    tried = sorted((row for row in summary["history"] if row["alpha"]), key=lambda row: row["alpha"])
+    for axes, key, label in zip(
+        figure.subplots(1, 2), ("misfit", "norm"), ("misfit", "‖solution − guess‖"), strict=True
+    ):
+        axes.plot(
+            [row["alpha"] for row in tried], [row[key] for row in tried], "o-", markersize=4, label="tried"
+        )
+        axes.set(
+            xlabel="α",
+            ylabel=label,
+            xscale="log",
+            yscale="log" if all(row[key] for row in tried) else "linear",
+        )
+        if summary["alpha"]:
+            axes.axvline(summary["alpha"], color="C3", linewidth=1, label="chosen")
+        if key == "misfit":
+            if summary.get("noise_level"):
+                axes.axhline(summary["noise_level"], color="0.4", linestyle=":", label="noise level")
+            axes.legend()
+    return figure

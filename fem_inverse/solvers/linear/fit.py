@@ -1,0 +1,116 @@
+"""The two entry points for linear models."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+from fem_inverse.core.errors import InputError, NotConverged, require_positive
+from fem_inverse.core.operator import LinearOperator
+from fem_inverse.core.result import Result
+from fem_inverse.solvers.linear.forms import Forms
+from fem_inverse.solvers.linear.least_squares import LeastSquaresPath
+from fem_inverse.solvers.linear.linf import LinfPath
+from fem_inverse.solvers.linear.problem import Problem, Stalled
+from fem_inverse.solvers.linear.rules import PAPER_SIGMA, Chooser
+
+RULES = ("auto", "balance", "balance-paper", "discrepancy")
+
+
+def fit_linf(
+    model: LinearOperator,
+    values: Any,
+    *,
+    alpha: str | float = "auto",
+    noise: float | None = None,
+    errors: Any = None,
+    guess: Any = None,
+    method: str = "auto",
+    sigma: float = PAPER_SIGMA,
+) -> Result:
+    """Minimise ½·max|F(x) − values|² + ½·α·‖x − guess‖². Collective.
+
+    Choose it when the errors are bounded, as those of rounding are. For errors with tails, use `fit_l2`.
+
+    Args:
+        model: A linear model. The norm of its domain is the prior.
+        values: All readings, on every rank; or a field, as a DOLFINx function. NaN marks a missing one.
+        alpha: A number, or a rule. "auto" needs no tuning. "discrepancy" fits to the noise level.
+            "balance" is the balancing principle, free of units, and "balance-paper" that of Clason.
+        noise: A bound on the errors, if known. With it, "auto" solves the Morozov form.
+        errors: Each reading's own bound. Residuals are divided by it, and `noise` defaults to 1.
+        guess: The prior guess; zero by default.
+        method: "auto", or one form of the Newton step: "working-set", "state" or "matrix-free".
+        sigma: The constant of "balance-paper".
+
+    Raises:
+        NotConverged: If α runs away or nothing meets the noise bound. It carries the last iterate.
+    """
+    return _fit("linf", model, values, alpha, noise, errors, guess, method, sigma)
+
+
+def fit_l2(
+    model: LinearOperator,
+    values: Any,
+    *,
+    alpha: str | float = "auto",
+    noise: float | None = None,
+    errors: Any = None,
+    guess: Any = None,
+    method: str = "auto",
+    sigma: float = PAPER_SIGMA,
+) -> Result:
+    """Minimise ½·mean|F(x) − values|² + ½·α·‖x − guess‖². Collective.
+
+    The arguments are those of `fit_linf`, but `noise` and `errors` are standard deviations.
+    """
+    return _fit("l2", model, values, alpha, noise, errors, guess, method, sigma)
+
+
+def _fit(
+    fit: str,
+    model: LinearOperator,
+    values: Any,
+    alpha: str | float,
+    noise: float | None,
+    errors: Any,
+    guess: Any,
+    method: str,
+    sigma: float,
+) -> Result:
+    if not isinstance(model, LinearOperator):
+        raise InputError(f"this fit needs a linear model, not a {type(model).__name__}")
+    if isinstance(alpha, str) and alpha not in RULES:
+        raise InputError(f"unknown rule {alpha!r} for alpha; give a number or one of {', '.join(RULES)}")
+    rule = alpha if isinstance(alpha, str) else require_positive("alpha", alpha)
+    noise = None if noise is None else require_positive("the noise level", noise)
+    started = time.perf_counter()
+    problem = Problem(model, values, errors, guess)
+    forms = Forms(problem, method)
+    chooser = Chooser(LinfPath(forms) if fit == "linf" else LeastSquaresPath(forms))
+    try:
+        point, failure = chooser.choose(rule, noise, require_positive("sigma", sigma)), None
+    except Stalled as stalled:
+        point, failure = stalled.point, str(stalled)
+    solution = problem.guess + problem.representers(point.coefficients)
+    details = {"fit": fit, "alpha_rule": rule if isinstance(rule, str) else "given", **chooser.facts}
+    details |= {"misfit": point.misfit, "solution_norm": point.norm, **point.details}
+    gap = point.details.get("duality_gap")
+    result = Result(
+        model=model,
+        solution=solution,
+        measured=problem.measured,
+        fitted=model(solution),
+        used=problem.used,
+        alpha=point.alpha,
+        converged=failure is None,
+        reason=failure
+        or ("optimal" if gap is None else f"optimal, with a relative duality gap of {gap:.0e}"),
+        seconds=problem.comm.bcast(time.perf_counter() - started),
+        history=chooser.path.history,
+        details=details,
+        warnings=[*model.warnings, *chooser.warnings],
+    )
+    if failure is not None:
+        raise NotConverged(result)
+    return result

@@ -1,0 +1,75 @@
+"""What the readings tell of their own noise: their rounding step, and their scatter."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.parallel import joined
+from fem_inverse.solvers.linear.least_squares import LeastSquaresPath
+from fem_inverse.solvers.linear.problem import Point
+from fem_inverse.solvers.linear.search import falling_root
+
+_LEVELS = 2000
+_FINEST_DIVISION = 2000
+
+
+def rounding_step(comm: MPI.Comm, values: Array) -> float | None:
+    """The largest step such that all values differ by whole steps, if chance cannot explain it."""
+    levels = np.unique(joined(comm, np.unique(values)[:_LEVELS]))[:_LEVELS]
+    count = comm.allreduce(len(values))
+    # A few levels often share a multiple of the true step. Counting them from zero makes that rarer.
+    gaps = np.diff(np.union1d(levels, [0.0]) if len(levels) < 7 and count < 3 * len(levels) else levels)
+    gaps = np.sort(gaps[gaps > 1e-11 * np.abs(levels).max()])
+    if len(gaps) < 2:
+        # Any two levels fit some step. It takes many repeats to believe in it.
+        return float(gaps[0]) if len(gaps) == 1 and count >= 10 else None
+    # Levels converted and printed to few digits sit a little off their grid. Allow what is still unlikely.
+    slack = min(0.1, 0.5 * 1e-7 ** (1 / (len(gaps) - 1)))
+    shortest = gaps[gaps < 1.25 * gaps[0]].mean()
+    for base in (gaps[0], shortest):
+        steps = base / np.arange(1, _FINEST_DIVISION + 1)
+        for gap in gaps[:40]:
+            steps = steps[np.abs(gap / steps - np.rint(gap / steps)) <= slack]
+        for step in steps:
+            multiples = np.rint(gaps / step)
+            step = gaps.sum() / multiples.sum()
+            if np.abs(gaps / step - multiples).max() <= slack and step > 1e-9 * np.ptp(levels):
+                return float(step)
+    return None
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """The noise's standard deviation, and the least-squares fit that the estimate rests on."""
+
+    deviation: float
+    fit: Point
+
+
+def estimate_scatter(path: LeastSquaresPath) -> Scatter:
+    """By the marginal likelihood, with a Gaussian prior and Gaussian noise of unknown sizes.
+
+    At its maximum, α‖x‖² is to the mean square residual as the degrees of freedom that the fit uses
+    are to those it leaves (MacKay). That α is too small to use, but its noise estimate is good.
+    """
+    problem = path.problem
+
+    def left(point: Point) -> float:
+        return max(problem.count - point.details["freedom"], 1e-9)
+
+    def surplus(point: Point) -> float:
+        prior = point.alpha * point.norm**2 / max(point.details["freedom"], 1e-9)
+        # With next to nothing left over, the fit interpolates and the estimate is as small as it gets.
+        return (
+            0.0
+            if left(point) < 1e-4 * problem.count
+            else float(np.log(prior * left(point) / point.misfit**2 + 1e-300))
+        )
+
+    fit, _ = falling_root(lambda alpha: path.solve(alpha, count_freedom=True), surplus, problem.scale, 0.02)
+    return Scatter(fit.misfit * (problem.count / left(fit)) ** 0.5, fit)

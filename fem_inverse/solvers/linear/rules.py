@@ -1,0 +1,185 @@
+"""The rules that choose α."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fem_inverse.core.errors import InputError
+from fem_inverse.core.progress import progress
+from fem_inverse.solvers.linear.least_squares import LeastSquaresPath
+from fem_inverse.solvers.linear.linf import LinfPath
+from fem_inverse.solvers.linear.noise import estimate_scatter, rounding_step
+from fem_inverse.solvers.linear.problem import Point, Stalled
+from fem_inverse.solvers.linear.search import LARGEST, SMALLEST
+
+Path = LinfPath | LeastSquaresPath
+
+PAPER_SIGMA = 0.008
+_PAPER_FIRST_ALPHA = 0.1
+_BALANCE_SIGMA = 0.1
+_BALANCE_STEPS = 100
+# No estimate of the noise goes below this share of the readings; no model is that good.
+_LEAST_NOISE = 1e-4
+# The standard deviation of a rounding error, in steps.
+_ROUNDING_DEVIATION = 12**-0.5
+
+
+@dataclass
+class Chooser:
+    """Each rule returns the minimiser at its α, and leaves in `facts` how it got there."""
+
+    path: Path
+    facts: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.problem = problem = self.path.problem
+        self.signal = self.path.measure(problem.data)
+        self.step = (
+            rounding_step(problem.comm, problem.measured[problem.used]) if problem.same_errors else None
+        )
+        # The misfit that rounding alone leaves.
+        self.floor = (self.step or 0.0) * (0.5 if isinstance(self.path, LinfPath) else _ROUNDING_DEVIATION)
+        self.facts["rounding_step"] = self.step
+
+    def choose(self, rule: str | float, noise: float | None, sigma: float) -> Point:
+        if noise is None and not self.problem.same_errors:
+            noise = 1.0  # the rows are scaled by their errors
+        if self.signal == 0:
+            return self._guess(np.inf if isinstance(rule, str) else rule)
+        if not isinstance(rule, str):
+            self._because("α was given.")
+            return self.path.solve(rule)
+        if rule == "balance-paper":
+            self._because(
+                f"Balancing principle as Clason prints it, with σ = {sigma:g}. It depends on the units."
+            )
+            return self._balance(lambda point: sigma, _PAPER_FIRST_ALPHA)
+        if rule == "balance":
+            return self._balance_unit_free()
+        if noise is not None:
+            level = (
+                f"the given noise level, {noise:.4g}" if self.problem.same_errors else "each reading's error"
+            )
+            return self._meet(
+                noise, f"Discrepancy principle: the smallest solution that fits within {level}."
+            )
+        if rule == "discrepancy":
+            if not self.step:
+                raise InputError(
+                    "the discrepancy principle needs a noise level, and the readings show no rounding step; "
+                    "give the noise level, or use the rule 'auto'"
+                )
+            return self._meet_rounding()
+        return self._auto_linf(self.path) if isinstance(self.path, LinfPath) else self._auto_l2(self.path)
+
+    def _because(self, explanation: str, noise: float | None = None) -> None:
+        self.facts |= {"alpha_explanation": explanation, "noise_level": noise}
+
+    def _guess(self, alpha: float) -> Point:
+        self.warnings.append(
+            "The prior guess already meets the readings within their noise, so it is the solution."
+        )
+        zero = np.zeros_like(self.problem.data)
+        return Point(alpha, zero, zero, self.signal, 0.0)
+
+    def _meet(self, level: float, explanation: str) -> Point:
+        self._because(explanation, level)
+        return self._guess(np.inf) if self.signal <= level * (1 + 1e-9) else self.path.meet(level)
+
+    def _meet_rounding(self) -> Point:
+        return self._meet(
+            self.floor,
+            f"The readings are rounded to steps of {self.step:.4g}. Discrepancy principle: the smallest "
+            f"solution that fits within the rounding error, {self.floor:.4g}.",
+        )
+
+    def _balance_unit_free(self, floor: float = 0.0) -> Point:
+        self._because("Balancing principle, free of units: ½α‖x‖² = 0.1 · signal · misfit.")
+        return self._balance(
+            lambda point: _BALANCE_SIGMA * self.path.measure(point.predicted), self.problem.scale, floor
+        )
+
+    def _balance(self, sigma: Callable[[Point], float], alpha: float, floor: float = 0.0) -> Point:
+        """The fixed-point iteration α ← σ·misfit / (½‖x‖²). It gives up once the misfit is below `floor`."""
+        scale, remedy = self.problem.scale, "use the rule 'auto', or give the noise level or α"
+        for _ in range(_BALANCE_STEPS):
+            point = self.path.solve(alpha)
+            progress(f"balancing: α = {alpha:.4g}, misfit {point.misfit:.4g}")
+            following = 2 * sigma(point) * point.misfit / point.norm**2 if point.norm > 0 else np.inf
+            if abs(following - alpha) <= 1e-3 * alpha or point.misfit < floor:
+                return point
+            if following > max(alpha, LARGEST * scale):
+                raise Stalled(
+                    "α runs away to infinity, where the solution is just the prior guess: the balancing "
+                    f"principle finds no signal above the noise, or its σ does not suit these units; {remedy}",
+                    point,
+                )
+            if following < alpha and (
+                following < SMALLEST * scale or point.misfit < 0.01 * _LEAST_NOISE * self.signal
+            ):
+                raise Stalled(
+                    "α runs away to zero: the model can meet these readings exactly, so the balancing "
+                    f"principle cannot tell noise from signal; {remedy}",
+                    point,
+                )
+            alpha = following
+        raise Stalled(f"α still drifts after {_BALANCE_STEPS} balancing steps; {remedy}", point)
+
+    def _auto_l2(self, path: LeastSquaresPath) -> Point:
+        scatter = estimate_scatter(path)
+        # The estimate runs low, the more so the more of the readings' freedom its fit takes.
+        margin = 1 + 0.3 * scatter.fit.details["freedom"] / self.problem.count
+        deviation = max(margin * scatter.deviation, _LEAST_NOISE * self.signal)
+        if deviation <= self.floor:
+            return self._meet_rounding()
+        return self._meet(
+            deviation, f"Discrepancy principle, for noise estimated from the readings at {deviation:.4g} RMS."
+        )
+
+    def _auto_linf(self, path: LinfPath) -> Point:
+        """The rounding error if it explains the scatter; else balancing, unless the noise is lower than it assumes."""
+        try:
+            balanced = self._balance_unit_free(max(self.floor, _LEAST_NOISE * self.signal))
+        except Stalled:
+            balanced = None
+        facts = dict(self.facts)
+        if balanced is not None and not path.forms.holds_all:
+            # With this many readings the scatter is dear to estimate, and these two cases do not need it.
+            if balanced.misfit <= 2 * self.floor and (point := self._try_rounding()):
+                return point
+            if balanced.misfit >= max(self.signal / 20, self.floor):
+                self.facts = facts
+                return balanced
+        scatter = estimate_scatter(LeastSquaresPath(path.forms))
+        explained = scatter.deviation <= 1.2 * _ROUNDING_DEVIATION * (self.step or 0.0)
+        if explained and self.floor >= _LEAST_NOISE * self.signal and (point := self._try_rounding()):
+            return point
+        attained = path.measure(scatter.fit.predicted - self.problem.data)
+        level = max(attained, 2 * scatter.deviation, self.floor, _LEAST_NOISE * self.signal)
+        if balanced is not None and self.floor <= balanced.misfit <= level:
+            self.facts = facts
+            return balanced
+        beyond = (
+            f", more than rounding to steps of {self.step:.4g} explains"
+            if self.step and not explained
+            else ""
+        )
+        return self._meet(
+            level,
+            f"The readings scatter by about {scatter.deviation:.3g}{beyond}. Discrepancy principle, for the "
+            f"noise bound that this suggests, {level:.4g}.",
+        )
+
+    def _try_rounding(self) -> Point | None:
+        """The fit within the rounding error, unless the model's own error makes it strain for that."""
+        try:
+            point = self._meet_rounding()
+        except Stalled:
+            return None
+        # This is −d ln(misfit) / d ln‖x‖. Where it is small, the solution grows and the fit gains nothing.
+        return point if point.norm == 0 or point.alpha * point.norm**2 >= 0.2 * point.misfit**2 else None

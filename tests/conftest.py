@@ -1,0 +1,26 @@
+import os
+
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(name, "1")
+
+from mpi4py import MPI  # noqa: E402
+
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def shared_path(tmp_path):
+    """A scratch folder that is the same on all ranks."""
+    yield MPI.COMM_WORLD.bcast(tmp_path)
+    MPI.COMM_WORLD.barrier()
+
+
+def pytest_runtest_logreport(report):
+    # A rank that fails alone would leave the others waiting.
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        os.write(2, f"{report.nodeid} failed on rank {MPI.COMM_WORLD.rank}\n{report.longreprtext}\n".encode())
+        MPI.COMM_WORLD.Abort(1)

@@ -1,0 +1,127 @@
+"""The rules that choose α."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import SELF, bump, relative, rounded, scattered, square, synthetic
+
+from fem_inverse import NotConverged, SourceProblem, fit_l2, fit_linf
+from fem_inverse.solvers.linear.noise import rounding_step
+
+POINTS = scattered(150)
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return synthetic(POINTS, velocity=(-2, 0))
+
+
+@pytest.fixture
+def model():
+    with SourceProblem(square(28, SELF), POINTS, velocity=(-2, 0)) as model:
+        yield model
+
+
+def noisy(exact, kind):
+    rng, top = np.random.default_rng(3), exact.max()
+    return {
+        "rounded": rounded(exact, 20)[0],
+        "uniform": exact + 0.1 * top * rng.uniform(-1, 1, len(exact)),
+        "faint": exact + 0.01 * top * rng.uniform(-1, 1, len(exact)),
+        "finely rounded noise": rounded(exact + 0.03 * top * rng.normal(size=len(exact)), 1000)[0],
+    }[kind]
+
+
+@pytest.mark.parametrize("fit", [fit_linf, fit_l2])
+@pytest.mark.parametrize("kind", ["rounded", "uniform", "faint", "finely rounded noise"])
+def test_auto_is_near_the_best_alpha(model, exact, fit, kind):
+    values, truth = noisy(exact, kind), model.domain.vector(bump)
+    result = fit(model, values)
+    errors = [
+        model.domain.norm(fit(model, values, alpha=result.alpha * factor).solution - truth)
+        for factor in np.logspace(-2, 2, 17)
+    ]
+    assert errors[8] < 1.35 * min(errors)
+
+
+def test_auto_fits_to_the_rounding_error(model, exact):
+    values, step = rounded(exact, 20)
+    result = fit_linf(model, values)
+    assert result.details["rounding_step"] == pytest.approx(step)
+    assert result.residual_max == pytest.approx(step / 2)
+
+
+def test_auto_does_not_strain_for_a_rounding_error_that_the_mesh_cannot_meet(exact):
+    values, step = rounded(exact, 2000)
+    with SourceProblem(square(8, SELF), POINTS, velocity=(-2, 0)) as coarse:
+        result, truth = fit_linf(coarse, values), coarse.domain.vector(bump)
+        assert result.residual_max > step
+        assert coarse.domain.norm(result.solution - truth) < 0.5 * coarse.domain.norm(truth)
+
+
+@pytest.mark.parametrize(("fit", "rule"), [(fit_linf, "auto"), (fit_linf, "balance"), (fit_l2, "auto")])
+@pytest.mark.parametrize("kind", ["rounded", "uniform", "faint"])
+@pytest.mark.parametrize("prior", ["l2", "h1"])
+def test_units_do_not_matter(exact, fit, rule, kind, prior):
+    solutions = []
+    for length, unit in ((1.0, 1.0), (1.0, 1e3), (1e-3, 1.0), (1e5, 1e-9)):
+        physics = {"diffusion": length**2, "velocity": (-2 * length, 0), "prior": prior}
+        with SourceProblem(square(14, SELF, length), POINTS * length, **physics) as model:
+            solutions.append(fit(model, noisy(exact, kind) * unit, alpha=rule).solution / unit)
+    assert max(relative(solution, solutions[0]) for solution in solutions[1:]) < 1e-4
+
+
+def test_both_balancing_rules_solve_their_equations(model, exact):
+    values = noisy(exact, "uniform")
+    for rule in ("balance", "balance-paper"):
+        result = fit_linf(model, values * 15, alpha=rule)
+        sigma = 0.008 if rule == "balance-paper" else 0.1 * np.abs(result.fitted).max()
+        penalty = result.alpha / 2 * model.domain.norm(result.solution) ** 2
+        assert penalty == pytest.approx(sigma * result.residual_max, rel=2e-3)
+
+
+def test_a_runaway_alpha_is_explained(model, exact):
+    with pytest.raises(NotConverged, match="runs away to infinity") as caught:
+        fit_linf(model, noisy(exact, "uniform") * 1e-3, alpha="balance-paper")
+    assert not caught.value.result.converged
+    with (
+        SourceProblem(square(10, SELF), POINTS[:2]) as few,
+        pytest.raises(NotConverged, match="runs away to zero"),
+    ):
+        fit_linf(few, [1.0, 1.1], alpha="balance")
+
+
+@pytest.mark.parametrize("fit", [fit_linf, fit_l2])
+@pytest.mark.parametrize("method", ["auto", "state"])
+def test_a_noise_bound_that_nothing_meets_is_explained(fit, method):
+    with SourceProblem(square(8, SELF), [[0.3, 0.3], [0.3, 0.3], [0.7, 0.6]]) as model:
+        with pytest.raises(
+            NotConverged, match=r"no solution meets the readings within the noise level 0\.1"
+        ) as caught:
+            fit(model, [1.0, 2.0, 1.0], noise=0.1, method=method)
+        assert caught.value.result.residual_max == pytest.approx(0.5, rel=0.05)
+
+
+@pytest.mark.parametrize("fit", [fit_linf, fit_l2])
+@pytest.mark.parametrize(("size", "noise"), [(1.0, 1.0), (0.0, None)])
+def test_a_guess_that_fits_is_kept(model, exact, fit, size, noise):
+    result = fit(model, exact * size, noise=noise)
+    assert not result.solution.any()
+    assert "prior guess already meets" in result.warnings[0]
+
+
+@given(st.integers(0, 10**6), st.floats(-9, 6), st.floats(-100, 100), st.sampled_from([8, 60, 3000]))
+def test_the_rounding_step_is_found_in_any_units(seed, exponent, offset, span):
+    step, counts = 10**exponent, np.r_[0, 1, 2, np.random.default_rng(seed).integers(0, span, 40)]
+    assert rounding_step(SELF, (counts + offset) * step) == pytest.approx(step, rel=1e-8)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 300))
+def test_unrounded_readings_have_no_step(seed, count):
+    assert rounding_step(SELF, np.random.default_rng(seed).normal(size=count)) is None
+
+
+def test_a_step_shows_through_few_printed_digits_and_sparse_levels():
+    assert rounding_step(SELF, np.round(np.arange(200) * 0.0625, 3)) == pytest.approx(0.0625, rel=1e-3)
+    assert rounding_step(SELF, np.array([113, 198, 326, 674, 1839, 1022, 257.0])) == pytest.approx(1)

@@ -1,0 +1,30 @@
+"""Starts the jobs that need several ranks."""
+
+import re
+
+import pytest
+from support import ROOT, launch
+
+
+@pytest.mark.timeout(700)
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_the_parallel_tests_pass(ranks):
+    arguments = ["-m", "pytest", "-m", "parallel", "-q", "-p", "no:cacheprovider", "--capture=sys"]
+    job = launch(arguments, ranks, timeout=660, cwd=ROOT)
+    assert job.returncode == 0, job.stdout[-3000:] + job.stderr[-6000:]
+    assert len(re.findall(r"\d+ passed", job.stdout)) == ranks
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_a_rank_that_dies_inside_a_solve_ends_the_job(ranks):
+    script = """
+from mpi4py import MPI
+import dolfinx, fem_inverse
+model = fem_inverse.SourceProblem(dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 6, 6), [[0.5, 0.5]])
+if MPI.COMM_WORLD.rank == 1:
+    model.representers = lambda block: 1 / 0
+fem_inverse.fit_linf(model, [1.0], alpha=1.0)
+"""
+    job = launch(["-c", script], ranks, timeout=90)
+    assert job.returncode != 0
+    assert job.stderr.count("ZeroDivisionError") == 1
