@@ -5,6 +5,7 @@ settings that reaches our bound c to four digits. Our time includes assembly and
 """
 
 import sys
+from functools import partial
 from itertools import product
 
 from harness import in_own_process, peak_gigabytes, timed  # isort: skip
@@ -40,12 +41,9 @@ class Programme:
         free = P.diagonal() > 0
         self.unit, self.M, n = np.abs(data).max(), M[free][:, free], free.sum()
         self.A, self.data = A[free][:, free] * self.unit, data[free] / self.unit
-        self.least_bound = np.abs(data[~free]).max() / self.unit
         identity, ones, zero = sparse.eye_array(n), np.ones((n, 1)), sparse.csr_array((n, n))
         self.equalities = sparse.hstack([-self.M, self.A, 0 * ones], "csc") / M.diagonal().max()
-        self.inequalities = sparse.block_array(
-            [[zero, identity, -ones], [zero, -identity, -ones]], format="csc"
-        )
+        self.inequalities = sparse.block_array([[zero, identity, -ones], [zero, -identity, -ones]], format="csc")
         self.limits, self.zero = np.r_[self.data, -self.data], zero
 
     def hessian(self, alpha, weight):
@@ -61,18 +59,14 @@ class Programme:
         rows = sparse.vstack([self.equalities, self.inequalities], "csc")
         cones = [clarabel.ZeroConeT(n), clarabel.NonnegativeConeT(2 * n)]
         right = np.r_[np.zeros(n), self.limits]
-        solver = clarabel.DefaultSolver(
-            self.hessian(alpha, weight), np.zeros(2 * n + 1), rows, right, cones, settings
-        )
+        solver = clarabel.DefaultSolver(self.hessian(alpha, weight), np.zeros(2 * n + 1), rows, right, cones, settings)
         return solver.solve().x[-1] * self.unit
 
     def piqp(self, alpha, weight, tolerance, method):
         solver, n = piqp.SparseSolver(), len(self.data)
         settings = solver.settings
         settings.kkt_solver = getattr(piqp.KKTSolver, method)
-        settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = (
-            tolerance
-        )
+        settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = tolerance
         settings.max_iter = 80
         matrices = map(sparse.csc_matrix, (self.hessian(alpha, weight), self.equalities, self.inequalities))
         P, A, G = matrices
@@ -89,16 +83,15 @@ def fastest_peer(programme, bound):
         ("piqp", ("sparse_ldlt", "sparse_ldlt_ineq_cond")),
     ):
         trials = []
-        for method, weight in product(methods, (1.0, 1e3)):
-            for tolerance in (1e-3, 1e-4, 1e-5, 1e-6, 1e-8):
+        for method, weight in product(methods, (1.0, 1e3, 1e5)):
+            for tolerance in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8):
                 settings = (weight, tolerance, method)
-                seconds, c = timed(lambda: getattr(programme, name)(ALPHA, *settings))  # noqa: B023
+                seconds, c = timed(partial(getattr(programme, name), ALPHA, *settings))
                 if abs(c / bound - 1) < 1e-4:
                     trials.append((seconds, name, settings))
                     break
         print(
-            f"  {name}: "
-            + ("{0:.2f} s with {2}".format(*min(trials)) if trials else "never reached four digits"),
+            f"  {name}: " + ("{0:.2f} s with {2}".format(*min(trials)) if trials else "never reached four digits"),
             flush=True,
         )
         found += trials
@@ -114,14 +107,13 @@ def against_peers(points=128):
     print(f"{points}² points, 10 levels")
     name, peer = fastest_peer(programme, ours(mesh, data, ALPHA).residual_max)
     for label, alpha in (("one α", ALPHA), ("balancing", "balance-paper")):
-        seconds, result = timed(lambda: ours(mesh, data, alpha), repeats=5)  # noqa: B023
-        runs = [
-            timed(lambda: peer(row["alpha"]), repeats=3 if alpha == ALPHA else 1) for row in result.history
-        ]
+        seconds, result = timed(partial(ours, mesh, data, alpha), repeats=5)
+        runs = [timed(partial(peer, row["alpha"]), repeats=3 if alpha == ALPHA else 1) for row in result.history]
         apart = max(abs(c / row["misfit"] - 1) for (_, c), row in zip(runs, result.history, strict=True))
         theirs = sum(run[0] for run in runs)
         print(
-            f"  {label} ({len(runs)} α): {seconds:.2f} s, {name} {theirs:.1f} s: {theirs / seconds:.0f}× (c within {apart:.0e})",
+            f"  {label} ({len(runs)} α): {seconds:.2f} s, {name} {theirs:.1f} s: "
+            f"{theirs / seconds:.0f}× (c within {apart:.0e})",
             flush=True,
         )
 
@@ -133,9 +125,10 @@ def large(points=512):
         exact = model(model.domain.vector(lambda x: 1.0 * (np.abs(x[:2]).max(axis=0) <= 1 / 3)))
         data = noisy(model, exact, "10 levels", points)
     for alpha in (ALPHA, "balance-paper", "auto"):
-        seconds, result = timed(lambda: ours(mesh, data, alpha))  # noqa: B023
+        seconds, result = timed(partial(ours, mesh, data, alpha))
         print(
-            f"{points}² points, α {alpha}: {seconds:.1f} s, {result.details['binding']} bind, peak so far {peak_gigabytes():.2f} GB"
+            f"{points}² points, α {alpha}: {seconds:.1f} s, {result.details['binding']} bind, "
+            f"peak so far {peak_gigabytes():.2f} GB"
         )
 
 

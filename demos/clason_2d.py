@@ -34,9 +34,7 @@ def exact_field(model, points):
     fine = grid(3 * (points // 2), model.comm)
     with SourceProblem(fine, model.range.gather(model.range.points), velocity=VELOCITY) as truth:
         # Half the value on the square's edge makes the interpolant hold the right amount.
-        source = truth.domain.vector(
-            lambda x: np.prod(np.heaviside(np.round(1 / 3 - abs(x[:2]), 9), 0.5), axis=0)
-        )
+        source = truth.domain.vector(lambda x: np.prod(np.heaviside(np.round(1 / 3 - abs(x[:2]), 9), 0.5), axis=0))
         return truth.range.gather(truth(source))[model.range.owned]
 
 
@@ -45,9 +43,7 @@ def noisy(model, exact, case, points):
     if second == "levels":
         return np.round(exact * int(first) / top) * top / int(first)
     parity = np.rint((model.range.points + 1) / 2 * (points - 1)).sum(axis=1)
-    return exact + float(second) * top * (
-        model.range.random(seed=1) if first == "uniform" else (-1) ** parity
-    )
+    return exact + float(second) * top * (model.range.random(seed=1) if first == "uniform" else (-1) ** parity)
 
 
 def compare(model, data):
@@ -78,9 +74,7 @@ def run(out: Path, points: int = 128, cases=CASES) -> dict:
             rows[case] = (linf.alpha, linf.residual_max, linf.details["binding"], *errors)
             if case in PICTURED:
                 fields = (data, linf.solution, l2.solution)
-                pictures[case] = [
-                    model.range.gather(field)[order].reshape(points, points) for field in fields
-                ]
+                pictures[case] = [model.range.gather(field)[order].reshape(points, points) for field in fields]
 
     page = Page("L∞ and least-squares fits of a square source")
     page.text(" ".join(__doc__.split()))

@@ -53,10 +53,7 @@ def main() -> None:
     with SourceProblem(read_mesh(HERE / "aquifer.msh"), wells, **PHYSICS) as model:
         readings = np.round(model(model.domain.vector(spills)) * 2) / 2
     write_mesh(HERE / "aquifer.msh", 18.0)
-    rows = (
-        f"W{n:03},{x},{y},{value + 0}\n"
-        for n, ((x, y), value) in enumerate(zip(wells, readings, strict=True), 1)
-    )
+    rows = (f"W{n:03},{x},{y},{value + 0}\n" for n, ((x, y), value) in enumerate(zip(wells, readings, strict=True), 1))
     (HERE / "aquifer_wells.csv").write_text(
         "# Synthetic readings, rounded to 0.5 mg/l\nwell,x,y,nitrate\n" + "".join(rows)
     )

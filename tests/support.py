@@ -44,9 +44,7 @@ def launch(arguments, ranks=1, timeout=240, cwd=None, **variables):
     # MPICH spins while it waits, which is ruinous with more ranks than cores.
     environment = os.environ | open_mpi | {"MPIR_CVAR_POLLS_BEFORE_YIELD": "1"} | variables
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
-    with subprocess.Popen(
-        command, cwd=cwd, env=environment, text=True, start_new_session=True, **pipes
-    ) as job:
+    with subprocess.Popen(command, cwd=cwd, env=environment, text=True, start_new_session=True, **pipes) as job:
         try:
             out, err = job.communicate(timeout=timeout)
         except subprocess.TimeoutExpired:
@@ -64,9 +62,7 @@ def table(path):
 
 
 def square(cells, comm=WORLD, side=1.0, cell="triangle"):
-    return dolfinx.mesh.create_rectangle(
-        comm, [[0, 0], [side, side]], [cells, cells], dolfinx.mesh.to_type(cell)
-    )
+    return dolfinx.mesh.create_rectangle(comm, [[0, 0], [side, side]], [cells, cells], dolfinx.mesh.to_type(cell))
 
 
 def bump(x):
@@ -100,9 +96,7 @@ class Dense(LinearOperator):
 def dense_matrices(model):
     """K and the prior's Gram matrix of a serial model."""
     identity = np.eye(model.domain.size)
-    return np.column_stack([model(x) for x in identity]) - model.background[:, None], model.domain.gram(
-        identity
-    )
+    return np.column_stack([model(x) for x in identity]) - model.background[:, None], model.domain.gram(identity)
 
 
 def reference_linf(K, M, data, alpha=None, bound=None, errors=1.0):

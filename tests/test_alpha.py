@@ -96,9 +96,7 @@ def test_a_runaway_alpha_is_explained(model, exact):
 @pytest.mark.parametrize("method", ["auto", "state"])
 def test_a_noise_bound_that_nothing_meets_is_explained(fit, method):
     with SourceProblem(square(8, SELF), [[0.3, 0.3], [0.3, 0.3], [0.7, 0.6]]) as model:
-        with pytest.raises(
-            NotConverged, match=r"no solution meets the readings within the noise level 0\.1"
-        ) as caught:
+        with pytest.raises(NotConverged, match=r"no solution meets the readings within the noise level 0\.1") as caught:
             fit(model, [1.0, 2.0, 1.0], noise=0.1, method=method)
         assert caught.value.result.residual_max == pytest.approx(0.5, rel=0.05)
 

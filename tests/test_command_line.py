@@ -3,12 +3,14 @@
 import shutil
 from html.parser import HTMLParser
 
+import dolfinx
 import numpy as np
 import pytest
 from support import ROOT, WORLD, launch, real_input, relative, summary, table
 
-from fem_inverse import SourceProblem, fit_linf, read_mesh, read_sensors
+from fem_inverse import SourceProblem, fit_l2, fit_linf, read_mesh, read_sensors
 from fem_inverse.cli.main import main
+from fem_inverse.cli.source import inside
 from fem_inverse.core.parallel import on_root
 from fem_inverse.io import results
 
@@ -33,16 +35,11 @@ def test_the_outputs_keep_their_contract(project, capsys):
     out = project / "results"
     assert capsys.readouterr().out.splitlines()[-1] == f"Report: {out / 'report.html'}"
     facts, solution, fit = summary(out), table(out / "solution.csv"), table(out / "fit.csv")
-    assert (
-        facts.items()
-        >= {"format_version": 1, "converged": True, "alpha": 0.01, "ranks": 1, "warnings": []}.items()
-    )
+    assert facts.items() >= {"format_version": 1, "converged": True, "alpha": 0.01, "ranks": 1, "warnings": []}.items()
     assert facts["seconds"] > 0 and facts["duality_gap"] < 1e-8 and "dolfinx" in facts["versions"]
     assert (solution.dtype.names, fit.dtype.names) == (("x", "y", "value"), ("x", "y", "measured", "fitted"))
     wells = read_sensors("aquifer_wells.csv")
-    assert np.array_equal(
-        np.column_stack([fit["x"], fit["y"], fit["measured"]]), np.c_[wells.points, wells.values]
-    )
+    assert np.array_equal(np.column_stack([fit["x"], fit["y"], fit["measured"]]), np.c_[wells.points, wells.values])
     residuals = fit["fitted"] - fit["measured"]
     assert (facts["residual_max"], facts["residual_rms"]) == pytest.approx(
         (abs(residuals).max(), np.mean(residuals**2) ** 0.5)
@@ -50,22 +47,13 @@ def test_the_outputs_keep_their_contract(project, capsys):
 
     physics = {"diffusion": {"sand": 40, "silt": 15}, "velocity": (0.5, 0), "dirichlet": {"inflow": 0}}
     with SourceProblem(read_mesh("aquifer.msh"), wells.points, **physics) as model:
-        expected = fit_linf(model, wells.values, alpha=0.01).solution[
-            np.lexsort(model.domain.points.round(6).T[::-1])
-        ]
+        expected = fit_linf(model, wells.values, alpha=0.01).solution[np.lexsort(model.domain.points.round(6).T[::-1])]
     assert relative(solution["value"], expected) < 1e-7  # this mesh file lists its vertices by x, then y
-    assert sorted(read_sensors(out / "solution.xdmf", "source").values) == pytest.approx(
-        sorted(expected), abs=1e-7
-    )
+    assert sorted(read_sensors(out / "solution.xdmf", "source").values) == pytest.approx(sorted(expected), abs=1e-7)
 
 
 def test_a_case_file_repeats_its_run_after_the_project_moved(project, monkeypatch):
-    assert (
-        main(
-            [*SOURCE, "--fit", "l2", "--prior", "h1", "--guess", "-1e-3", "--value", "4", "--region", "sand"]
-        )
-        == 0
-    )
+    assert main([*SOURCE, "--fit", "l2", "--prior", "h1", "--guess", "-1e-3", "--value", "4", "--region", "sand"]) == 0
     moved = project.rename(project.with_name("moved"))
     monkeypatch.chdir(moved)
     before = contents(moved / "results")
@@ -135,13 +123,10 @@ def test_a_sensor_outside_is_named_once_by_all_ranks_or_dropped(project):
 def test_the_last_iterate_is_written_and_marked(project, capsys):
     wells = project / "aquifer_wells.csv"
     wells.write_text(wells.read_text() + "a,500,300,10\nb,500,300,40\n")
-    assert main([*SOURCE, "--noise", "0.25", *KEEP]) == 3
+    assert main([*SOURCE, "--noise", "0.25"]) == 3
     assert "no solution meets the readings" in capsys.readouterr().err
     assert summary(project / "results")["converged"] is False
     assert "Not converged" in (project / "results/report.html").read_text()
-
-
-KEEP = []
 
 
 def test_no_file_of_the_user_is_overwritten(project, capsys):
@@ -212,7 +197,7 @@ def test_every_real_mesh_runs_an_inversion(shared_path, name):
     mesh, dimension = domain.mesh, domain.dimension
     mesh.topology.create_connectivity(dimension, dimension)
     cells = np.arange(mesh.topology.index_map(dimension).size_local, dtype=np.int32)
-    points = np.concatenate(WORLD.allgather(dolfinx_midpoints(mesh, cells)))
+    points = np.concatenate(WORLD.allgather(dolfinx.mesh.compute_midpoints(mesh, dimension, cells)[:, :dimension]))
     points = np.random.default_rng(0).permutation(np.unique(points.round(9), axis=0))[:40]
     with SourceProblem(domain, points) as model:
         exact = model.range.gather(model(model.domain.vector(1)))
@@ -223,12 +208,6 @@ def test_every_real_mesh_runs_an_inversion(shared_path, name):
     assert main(["source", str(path), str(shared_path / "s.csv"), "--out", str(shared_path / "out")]) == 0
     assert summary(shared_path / "out")["residual_max"] < 1.5 * step
     assert len(table(shared_path / "out/solution.csv")) == mesh.topology.index_map(0).size_global
-
-
-def dolfinx_midpoints(mesh, cells):
-    import dolfinx
-
-    return dolfinx.mesh.compute_midpoints(mesh, mesh.topology.dim, cells)[:, : mesh.topology.dim]
 
 
 def test_zinc_in_metres_and_in_kilometres(tmp_path):
@@ -260,9 +239,6 @@ def test_temperatures_predict_withheld_stations():
         read_mesh(real_input("sensors/de_borders.txt")),
         read_sensors(real_input("sensors/temp_obs.txt")),
     )
-    from fem_inverse import fit_l2
-    from fem_inverse.cli.source import inside
-
     stations = inside(domain, stations, ROOT, drop=True)
     withheld = np.arange(len(stations.values)) % 5 == 0
     with SourceProblem(domain, stations.points, diffusion=0.25, reaction=1, dirichlet={}) as model:

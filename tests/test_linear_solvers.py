@@ -41,9 +41,7 @@ def test_same_optimum_as_a_qp_solver(data, method, prior, form):
     alpha, bound = {"tikhonov": (1e-4, None), "morozov": (None, 0.6 * step), "own errors": (None, 1.0)}[form]
     with SourceProblem(square(12, SELF), POINTS, prior=prior, **PHYSICS) as model:
         guess = model.domain.vector(lambda x: 0.1 * x[0])
-        result = fit_linf(
-            model, values, alpha=alpha or "auto", noise=bound, errors=errors, guess=guess, method=method
-        )
+        result = fit_linf(model, values, alpha=alpha or "auto", noise=bound, errors=errors, guess=guess, method=method)
         shifted = values - model(guess)
         expected = guess + reference_linf(
             *dense_matrices(model), shifted, alpha, bound, 1.0 if errors is None else errors
@@ -63,10 +61,7 @@ def test_least_squares_solves_the_normal_equations(data, method):
         K, M = dense_matrices(model)
         weighted = K.T / errors**2 / len(values)
         expected = np.linalg.solve(weighted @ K + 1e-6 * M, weighted @ (values - model.background))
-        assert (
-            relative(fit_l2(model, values, alpha=1e-6, errors=errors, method=method).solution, expected)
-            < 1e-7
-        )
+        assert relative(fit_l2(model, values, alpha=1e-6, errors=errors, method=method).solution, expected) < 1e-7
         assert fit_l2(model, values, noise=data[1] / 3, method=method).residual_rms == pytest.approx(
             data[1] / 3, rel=1e-5
         )
@@ -88,10 +83,7 @@ def test_a_missing_reading_is_the_same_as_no_sensor(data):
             SourceProblem(square(12, SELF), POINTS[kept], **PHYSICS) as fewer,
         ):
             assert (
-                relative(
-                    fit(whole, values, alpha=1e-4).solution, fit(fewer, values[kept], alpha=1e-4).solution
-                )
-                < 1e-7
+                relative(fit(whole, values, alpha=1e-4).solution, fit(fewer, values[kept], alpha=1e-4).solution) < 1e-7
             )
 
 
@@ -120,9 +112,7 @@ def test_newton_counts_stay_bounded_under_refinement():
         with SourceProblem(square(cells, SELF), velocity=(-2, 0)) as model:
             values, _ = rounded(synthetic(model.range.points, velocity=(-2, 0)), 10)
             problem = Problem(model, values)
-            newton = Newton(
-                forms.Forms(problem, "state").whole, problem.data, problem.weights, 2e-5, problem.scale
-            )
+            newton = Newton(forms.Forms(problem, "state").whole, problem.data, problem.weights, 2e-5, problem.scale)
             state = Iterate.at(0 * values, 0 * values, 0.0, problem.data)
             for gamma in (1, 10, 100):
                 state, settled = newton.settle(state, gamma, steps=8)
@@ -144,11 +134,7 @@ def random_problem(seed):
     exact = model(model.domain.vector(lambda x: unit * bump(x / side)))
     top = np.abs(exact).max()
     noise = [rng.uniform(-1, 1, count), rng.normal(size=count), (-1.0) ** np.arange(count)][rng.integers(3)]
-    values = (
-        rounded(exact, rng.integers(2, 50))[0]
-        if seed % 4 == 0
-        else exact + 10 ** rng.uniform(-3, 0) * top * noise
-    )
+    values = rounded(exact, rng.integers(2, 50))[0] if seed % 4 == 0 else exact + 10 ** rng.uniform(-3, 0) * top * noise
     return model, values, (top / unit / side) ** 2 * 10 ** rng.uniform(-5, 3)
 
 
@@ -184,9 +170,7 @@ def test_no_small_change_improves_the_objective(seed, rows, unknowns, exponent):
 
     with Dense(K) as model:
         x = fit_linf(model, values, alpha=alpha).solution
-    assert all(
-        objective(x) <= objective(x + 1e-3 * step) * (1 + 1e-7) for step in rng.normal(size=(30, unknowns))
-    )
+    assert all(objective(x) <= objective(x + 1e-3 * step) * (1 + 1e-7) for step in rng.normal(size=(30, unknowns)))
 
 
 def test_an_alpha_below_rounding_is_reported_not_hidden():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import ROOT, SELF, WORLD, scattered, square
+from support import ROOT, SELF, WORLD, launch, scattered, square
 
 from fem_inverse import InputError, SourceProblem, read_mesh, read_sensors
 from fem_inverse.core.parallel import on_root
@@ -95,9 +95,7 @@ def test_curved_cells_keep_their_shape(shared_path):
     points[:, 1] *= 1 + points[:, 0] * (1 - points[:, 0])
     on_root(WORLD, lambda: meshio.Mesh(points, [("triangle6", cells)]).write(shared_path / "arch.vtu"))
     # This sensor is above the chord of the arch's middle edge, and below the arch.
-    with SourceProblem(
-        read_mesh(shared_path / "arch.vtu"), [[0.5, 1.245]], dirichlet={"xmin": 0, "xmax": 1}
-    ) as model:
+    with SourceProblem(read_mesh(shared_path / "arch.vtu"), [[0.5, 1.245]], dirichlet={"xmin": 0, "xmax": 1}) as model:
         assert model.domain.norm(model.domain.vector(1)) ** 2 == pytest.approx(7 / 6)
         assert not model.warnings
 
@@ -133,9 +131,7 @@ DECK = """*Heading\n** a comment\n*Part, name=P\n*Node\n1, 0., 0.\n2, 1., 0.\n3,
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(
-    ("name", "text", "far"), [("a.msh", PARTLY_GROUPED, [0.5, 1]), ("a.inp", DECK, [4, 0.5])]
-)
+@pytest.mark.parametrize(("name", "text", "far"), [("a.msh", PARTLY_GROUPED, [0.5, 1]), ("a.inp", DECK, [4, 0.5])])
 @pytest.mark.parametrize("group", ["süd", "walls"])
 def test_named_groups_on_a_mesh_with_fewer_cells_than_ranks(shared_path, name, text, far, group):
     domain = read_mesh(write(shared_path / name, text))
@@ -203,15 +199,14 @@ def test_the_mesh_of_a_star_has_its_area(tmp_path_factory, radii):
     angles, radii = np.linspace(0, 2 * np.pi, len(radii), endpoint=False), np.array(radii)
     path = tmp_path_factory.getbasetemp() / "star.txt"
     np.savetxt(path, np.column_stack([radii * np.cos(angles), radii * np.sin(angles)]))
-    assert area(read_mesh(path, size=0.1)) == pytest.approx(
-        radii @ np.roll(radii, 1) * np.sin(angles[1]) / 2, rel=1e-6
-    )
+    assert area(read_mesh(path, size=0.1)) == pytest.approx(radii @ np.roll(radii, 1) * np.sin(angles[1]) / 2, rel=1e-6)
 
 
 def test_xdmf_reads_after_petsc_has_loaded_its_own_hdf5(tmp_path):
-    from support import launch
-
     points, cells = unit_cells("triangle", 1)
     meshio.Mesh(points, [("triangle", cells)]).write(tmp_path / "mesh.xdmf")
-    script = "from mpi4py import MPI; import sys, dolfinx.fem.petsc, fem_inverse; print(fem_inverse.read_mesh(sys.argv[1]).axes)"
+    script = (
+        "from mpi4py import MPI; import sys, dolfinx.fem.petsc, fem_inverse; "
+        "print(fem_inverse.read_mesh(sys.argv[1]).axes)"
+    )
     assert launch(["-c", script, tmp_path / "mesh.xdmf"], cwd=ROOT).stdout.strip() == "xy"

@@ -4,10 +4,12 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
+from petsc4py import PETSc
 from support import WORLD, bump, relative, scattered, square
 
 from fem_inverse import Domain, InputError, LinearSolveError, SourceProblem
 from fem_inverse.core.checks import adjoint_mismatch, taylor_remainders
+from fem_inverse.fem import spaces
 
 pytestmark = pytest.mark.parallel
 
@@ -24,14 +26,10 @@ def box(cells, cell):
 
 def halves(cells):
     mesh = square(cells)
-    every = np.arange(
-        mesh.topology.index_map(2).size_local + mesh.topology.index_map(2).num_ghosts, dtype=np.int32
-    )
+    every = np.arange(mesh.topology.index_map(2).size_local + mesh.topology.index_map(2).num_ghosts, dtype=np.int32)
     mesh.topology.create_connectivity(2, 2)
     values = np.where(dolfinx.mesh.compute_midpoints(mesh, 2, every)[:, 0] < 0.5, 1, 2).astype(np.int32)
-    return Domain.from_tags(
-        mesh, dolfinx.mesh.meshtags(mesh, 2, every, values), names={1: "left", 2: "right"}
-    )
+    return Domain.from_tags(mesh, dolfinx.mesh.meshtags(mesh, 2, every, values), names={1: "left", 2: "right"})
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
@@ -102,7 +100,7 @@ def test_multigrid_agrees_with_the_direct_solver(velocity):
 
 
 def test_the_size_picks_the_solver(monkeypatch):
-    monkeypatch.setitem(__import__("fem_inverse.fem.spaces", fromlist=[""])._DIRECT_LIMITS, 2, 100)
+    monkeypatch.setitem(spaces._DIRECT_LIMITS, 2, 100)
     for cells, direct in ((8, True), (12, False)):
         with SourceProblem(square(cells)) as model:
             assert model.state_equation.system.is_direct == direct
@@ -145,8 +143,6 @@ def test_bad_models_are_explained(options, message):
 
 
 def test_petsc_options_reach_the_solver_and_its_failure_is_raised():
-    from petsc4py import PETSc
-
     options = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 1}
     database = PETSc.Options("state_")
     for name, value in options.items():

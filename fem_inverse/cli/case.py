@@ -28,17 +28,13 @@ def read_case(path: Path) -> tuple[str, dict[str, Any]]:
         place = re.search(r" \(at line (\d+).*", str(error))
         cause = str(error).removesuffix(place[0] if place else "")
         hint = "put text in straight quotes, use / in paths, and write numbers with a decimal point"
-        raise InputError(
-            f"this is not valid TOML: {cause}; {hint}", path, int(place[1]) if place else None
-        ) from error
+        raise InputError(f"this is not valid TOML: {cause}; {hint}", path, int(place[1]) if place else None) from error
 
     def refuse(key: str, cause: str) -> InputError:
         pattern = re.compile(
             rf"""[\s\["']*{key.replace("_", "[-_]")}\b""" if key.isidentifier() else re.escape(key), re.I
         )
-        return InputError(
-            cause, path, next((n for n, line in enumerate(lines, 1) if pattern.match(line)), None)
-        )
+        return InputError(cause, path, next((n for n, line in enumerate(lines, 1) if pattern.match(line)), None))
 
     entries: dict[str, Any] = {}
     for spelling, value in document.items():
@@ -54,9 +50,7 @@ def read_case(path: Path) -> tuple[str, dict[str, Any]]:
         )
     name = str(entries.pop("command", "")).strip().lower()
     if name not in COMMANDS:
-        raise refuse(
-            "command", f'it needs a line such as command = "source"; the commands are {", ".join(COMMANDS)}'
-        )
+        raise refuse("command", f'it needs a line such as command = "source"; the commands are {", ".join(COMMANDS)}')
 
     known, values = {setting.name: setting for setting in COMMANDS[name].settings}, {}
     for key, value in entries.items():

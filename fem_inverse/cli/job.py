@@ -27,16 +27,10 @@ class Job:
         self.command, self.comm = command, MPI.COMM_WORLD
         self.settings = {setting.name: setting.default for setting in command.settings} | given
         self.out: Path = self.settings["out"] or Path("results")
-        self.inputs = [
-            value for name, value in self.settings.items() if isinstance(value, Path) and name != "out"
-        ]
-        self.inputs += [
-            path.with_suffix(".h5") for path in self.inputs if path.suffix.lower() in (".xdmf", ".xmf")
-        ]
+        self.inputs = [value for name, value in self.settings.items() if isinstance(value, Path) and name != "out"]
+        self.inputs += [path.with_suffix(".h5") for path in self.inputs if path.suffix.lower() in (".xdmf", ".xmf")]
         # A run from the case file of its own output folder leaves that file as it is.
-        self._writes_case = self.comm.bcast(
-            case_file is None or not is_among(self.out / "case.toml", [case_file])
-        )
+        self._writes_case = self.comm.bcast(case_file is None or not is_among(self.out / "case.toml", [case_file]))
         self.inputs += [case_file] if case_file else []
         check_folder(self.comm, self.out, [*FILES, *["case.toml"] * self._writes_case], self.inputs)
 
@@ -48,9 +42,7 @@ class Job:
         """The result, or the last iterate if the solver stops short."""
         fit = fit_linf if self.settings["fit"] == "linf" else fit_l2
         try:
-            return fit(
-                model, values, errors=errors, **self.chosen("alpha", "noise", "guess", "method", "sigma")
-            )
+            return fit(model, values, errors=errors, **self.chosen("alpha", "noise", "guess", "method", "sigma"))
         except NotConverged as failure:
             return failure.result
 
@@ -68,7 +60,8 @@ class Job:
         if self.comm.rank == 0:
             print(result.details.get("alpha_explanation", ""))
             print(
-                f"α = {result.alpha:.4g}, largest residual {result.residual_max:.4g}, RMS {result.residual_rms:.4g}, {result.seconds:.1f} s"
+                f"α = {result.alpha:.4g}, largest residual {result.residual_max:.4g}, "
+                f"RMS {result.residual_rms:.4g}, {result.seconds:.1f} s"
             )
             print(f"Report: {report.absolute()}", flush=True)
         if not result.converged:

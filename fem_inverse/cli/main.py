@@ -50,9 +50,7 @@ def _add(parser: argparse.ArgumentParser, setting: Setting) -> None:
         parser.add_argument(setting.flag, action="store_true", default=None, help=text)
     else:
         action = "append" if setting.repeats else "store"
-        parser.add_argument(
-            setting.flag, metavar=setting.metavar, action=action, required=setting.required, help=text
-        )
+        parser.add_argument(setting.flag, metavar=setting.metavar, action=action, required=setting.required, help=text)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -102,9 +102,7 @@ def alpha_rule(value: Any) -> str | float:
 
 def numbers(value: Any) -> list[float]:
     parts = value if isinstance(value, list) else [value]
-    return [
-        number(piece) for part in parts for piece in (part.split(",") if isinstance(part, str) else [part])
-    ]
+    return [number(piece) for part in parts for piece in (part.split(",") if isinstance(part, str) else [part])]
 
 
 def by_group(convert: Convert) -> Convert:

@@ -107,9 +107,7 @@ class LinearSolver(Owner):
             return by_columns(self.matrix.comm, step, block, sizes)
         out = np.empty(block.shape, order="F")
         with Owner() as scope:
-            right, left = (
-                scope.own(self._dense(array)) for array in (np.asfortranarray(block, dtype=float), out)
-            )
+            right, left = (scope.own(self._dense(array)) for array in (np.asfortranarray(block, dtype=float), out))
             (self.ksp.matSolveTranspose if transpose else self.ksp.matSolve)(right, left)
             self._check()
         return out

@@ -44,9 +44,7 @@ def sparse_matrix(comm: MPI.Comm, columns: int, starts: Array, indices: Array, v
     return PETSc.Mat().createAIJ(((len(starts) - 1, None), (columns, None)), csr=csr, comm=comm)
 
 
-def by_columns(
-    comm: PETSc.Comm, step: Callable[..., None], block: Array, sizes: tuple[tuple, tuple]
-) -> Array:
+def by_columns(comm: PETSc.Comm, step: Callable[..., None], block: Array, sizes: tuple[tuple, tuple]) -> Array:
     """Call `step(x, y)` on each column; `sizes` are the (local, global) lengths of x and y."""
     columns = block[:, None] if block.ndim == 1 else block
     out = np.empty((sizes[1][0], columns.shape[1]), order="F")

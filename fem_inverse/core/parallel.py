@@ -65,7 +65,7 @@ def largest(comm: MPI.Comm, values: Array, empty: float = 0.0) -> float:
     return comm.allreduce(np.inf if np.isnan(local) else local, MPI.MAX)
 
 
-def anywhere(comm: MPI.Comm, flags: Array | bool) -> bool:
+def anywhere(comm: MPI.Comm, flags: Any) -> bool:
     return comm.allreduce(bool(np.any(flags)), MPI.LOR)
 
 

@@ -94,9 +94,7 @@ class Space(Owner):
 class GramSpace(Space):
     """A space whose inner product is a sparse matrix, which it owns: a mass matrix, or that of H¹."""
 
-    def __init__(
-        self, comm: MPI.Comm, matrix: PETSc.Mat, options: Options, weights: Array, points: Array
-    ) -> None:
+    def __init__(self, comm: MPI.Comm, matrix: PETSc.Mat, options: Options, weights: Array, points: Array) -> None:
         super().__init__(comm, weights, points)
         self.matrix, self._options = self.own(matrix), options
         self._solver: LinearSolver | None = None

@@ -56,9 +56,7 @@ def distribute(comm: MPI.Comm, serial: SerialMesh | None) -> Domain:
     for group in source.groups:
         size = group.dimension
         if size == dimension:
-            entities = np.flatnonzero(
-                comm.scatter(wanted and [np.isin(part, group.members) for part in wanted])
-            )
+            entities = np.flatnonzero(comm.scatter(wanted and [np.isin(part, group.members) for part in wanted]))
         else:
             size, entities = _find(mesh, size, comm.bcast(group.members), shared.degree)
         groups_here.append(Group(group.name, group.number, size, entities.astype(np.int32)))

@@ -41,9 +41,7 @@ def export_fields(domain: Domain, fields: dict[str, dolfinx.fem.Function], facts
     nodes, original = compat.cell_nodes(mesh)[corners], np.asarray(mesh.geometry.input_global_indices)
     vertices, first = np.unique(nodes, return_index=True)
     dofs = space.dofmap.list[corners].ravel()[first]
-    rows = np.column_stack(
-        [mesh.geometry.x[vertices, : domain.dimension], *(f.x.array[dofs] for f in functions)]
-    )
+    rows = np.column_stack([mesh.geometry.x[vertices, : domain.dimension], *(f.x.array[dofs] for f in functions)])
     numbers, first = np.unique(joined_on_root(mesh.comm, original[vertices]), return_index=True)
     points, values = np.hsplit(joined_on_root(mesh.comm, rows)[first], [domain.dimension])
     cells = np.searchsorted(numbers, joined_on_root(mesh.comm, original[nodes]))
@@ -53,9 +51,7 @@ def export_fields(domain: Domain, fields: dict[str, dolfinx.fem.Function], facts
         dict(zip(fields, values.T, strict=True)),
         domain.axes,
     )
-    return Export(
-        title, dict(zip("xyz", points.T, strict=False)) | {"value": values[:, 0]}, view, write, facts
-    )
+    return Export(title, dict(zip("xyz", points.T, strict=False)) | {"value": values[:, 0]}, view, write, facts)
 
 
 def write_xdmf(functions: list[dolfinx.fem.Function], folder: Path) -> None:

@@ -80,9 +80,7 @@ def _least(comm: MPI.Comm, values: Array) -> Array:
     return result
 
 
-def _nearest(
-    domain: Domain, points: Array, owned: Array, sizes: Array, reach: float
-) -> tuple[Array, Array, Array]:
+def _nearest(domain: Domain, points: Array, owned: Array, sizes: Array, reach: float) -> tuple[Array, Array, Array]:
     """For each point, the distance to the best of this rank's cells, that cell, and the place in it."""
     mesh, dimension = domain.mesh, domain.dimension
     distance, cells = np.full(len(points), np.inf), np.zeros(len(points), np.int32)
@@ -93,9 +91,7 @@ def _nearest(
     rounding = 1e-14 * np.abs(mesh.geometry.x).max()
     # A curved cell can bulge out of the box around its nodes.
     bulge = 0.1 if compat.coordinate_element(mesh).degree > 1 else _INSIDE
-    tree = dolfinx.geometry.bb_tree(
-        mesh, dimension, entities=owned, padding=reach + bulge * sizes.max() + rounding
-    )
+    tree = dolfinx.geometry.bb_tree(mesh, dimension, entities=owned, padding=reach + bulge * sizes.max() + rounding)
     pairs = dolfinx.geometry.compute_collisions_points(tree, padded)
     point, cell = np.repeat(np.arange(len(points)), np.diff(pairs.offsets)), pairs.array
     if len(cell) == 0:

@@ -172,9 +172,7 @@ class FunctionSpace(GramSpace):
         with together(self.comm):
             # The numbering of nodes depends on the ranks, so a whole vector would mean nothing.
             if np.shape(values) not in ((), (self.local_size,)):
-                raise InputError(
-                    "give a field as a DOLFINx function, a function of x, or this rank's entries"
-                )
+                raise InputError("give a field as a DOLFINx function, a function of x, or this rank's entries")
         return super().vector(values)
 
     def function(self, vector: Array) -> dolfinx.fem.Function:

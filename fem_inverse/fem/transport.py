@@ -80,9 +80,7 @@ class Transport:
         speed = np.linalg.norm(self._b, axis=1)
         speed[speed == 0] = np.inf
         along = self._b / speed[:, None]
-        reach = np.einsum(
-            "cnd,cd->cn", mesh.geometry.x[compat.cell_nodes(mesh)[self._cells], : along.shape[1]], along
-        )
+        reach = np.einsum("cnd,cd->cn", mesh.geometry.x[compat.cell_nodes(mesh)[self._cells], : along.shape[1]], along)
         length = np.ptp(reach, axis=1) / degree
         spread = np.einsum("cd,cde,ce->c", along, self._a, along)
         moving = np.isfinite(speed)

@@ -28,9 +28,7 @@ _SPELLINGS = {
     ),
     "z": ("z", r"z [a-z]+|zcoord\w*|(coord\w*|pos\w*) z|points 2", "elevation|elev|height|altitude"),
 }
-_IDENTIFIER = re.compile(
-    r"(\w+ )?(id|no|nr|number)|idx|index|row|name|station|sensor|well|site|sample|point|node|"
-)
+_IDENTIFIER = re.compile(r"(\w+ )?(id|no|nr|number)|idx|index|row|name|station|sensor|well|site|sample|point|node|")
 
 
 def named_axis(table: Table, axis: str, among: Sequence[int], loosely: bool = True) -> int | None:
@@ -49,11 +47,7 @@ def named_axis(table: Table, axis: str, among: Sequence[int], loosely: bool = Tr
 def data_columns(table: Table) -> list[int]:
     """The numeric columns, less those that only number the rows."""
     if any(table.names):
-        return [
-            j
-            for j in table.numeric()
-            if not (_IDENTIFIER.fullmatch(plain(table.names[j])) and _whole(table, j))
-        ]
+        return [j for j in table.numeric() if not (_IDENTIFIER.fullmatch(plain(table.names[j])) and _whole(table, j))]
     return table.numeric()
 
 
@@ -85,9 +79,7 @@ def coordinate_columns(table: Table, axes: str, chosen: dict[str, ColumnKey | No
             table.path,
         )
     if any(table.names) or len(numeric) > len(axes) + 1:
-        table.warnings.append(
-            f"{table.path.name}: took columns {table.described(by_position)} as the coordinates."
-        )
+        table.warnings.append(f"{table.path.name}: took columns {table.described(by_position)} as the coordinates.")
     return by_position
 
 

@@ -50,22 +50,16 @@ def _check(folder: Path, names: Sequence[str], inputs: Sequence[Path]) -> None:
             raise InputError("this input would be overwritten by the results; choose another --out", path)
         if (path.exists() or path.is_symlink()) and not _is_ours(path, manifest):
             cause = (
-                "was changed since fem-inverse wrote it"
-                if path.name in manifest
-                else "was not written by fem-inverse"
+                "was changed since fem-inverse wrote it" if path.name in manifest else "was not written by fem-inverse"
             )
-            raise InputError(
-                f"this file {cause}, and would be overwritten; move it or choose another --out", path
-            )
+            raise InputError(f"this file {cause}, and would be overwritten; move it or choose another --out", path)
 
 
 def _writing(comm: MPI.Comm, folder: Path, work: Callable[[], Path | None]) -> Path | None:
     try:
         return on_root(comm, work)
     except OSError as error:
-        raise InputError(
-            f"cannot write the results: {error.strerror}; choose another --out", folder
-        ) from error
+        raise InputError(f"cannot write the results: {error.strerror}; choose another --out", folder) from error
 
 
 def check_folder(comm: MPI.Comm, folder: Path, names: Sequence[str], inputs: Sequence[Path] = ()) -> None:

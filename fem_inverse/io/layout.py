@@ -13,9 +13,10 @@ from fem_inverse.io.numbers import is_missing, is_number
 
 BLANKS = " "
 _SEPARATORS = ("\t", ";", "|", ",", BLANKS)
-_COMMENT = re.compile(r"\s*(#(?!N/A|NV)|%|//)+\s*")
+_COMMENT = re.compile(r"\s*(#(?!N/A|NV|[A-Z]+(/0)?[!?][,;\t])|%|//)+\s*")
 _STAMP = re.compile(
-    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d|\d{1,2}[- ][^\W\d]{3,9}\.?[- ]\d\d|[^\W\d]{3,9}\.? \d{1,2},? \d{4}|\d{8}T\d"
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d"
+    r"|\d{1,2}[- ][^\W\d]{3,9}\.?[- ]\d\d|[^\W\d]{3,9}\.? \d{1,2},? \d{4}|\d{8}T\d"
 )
 _UNIT = re.compile(
     r"[\[(].*[\])]|[°º]\s?\w?|deg\s?\w*|[kcmµμ]?m|[mµμ]?s|sec|min|h|hr|K|C|F|%|pp[mbt]|mgal|m?V|k?Pa|\S+/\S+"
@@ -65,9 +66,7 @@ def find_layout(lines: list[str], path: Path) -> Layout:
     body = [line for line in lines if line.strip() and not is_comment(line)]
     sample = body[:: max(1, len(body) // _SAMPLE)]
     # The right separator is the one that leaves the most digits inside fields that are values.
-    separator = max(
-        _SEPARATORS, key=lambda mark: sum(_digits_in_values(split(line, mark)) for line in sample)
-    )
+    separator = max(_SEPARATORS, key=lambda mark: sum(_digits_in_values(split(line, mark)) for line in sample))
     rows = [row for line in sample if _digits_in_values(row := split(line, separator))]
     if not rows:
         raise InputError("found no rows of numbers in at least two columns", path)
@@ -82,34 +81,31 @@ def find_layout(lines: list[str], path: Path) -> Layout:
         row = split(line, separator)
         cells = [row[j] for j in valued if j < len(row)]
         values, words = sum(map(is_value, cells)), sum(not (is_value(c) or is_missing(c)) for c in cells)
-        return (
-            not is_comment(line)
-            and values > words
-            and (values > 1 or (len(row) == width and is_value(cells[0])))
-        )
+        return not is_comment(line) and values > words and (values > 1 or (len(row) == width and is_value(cells[0])))
 
     start = next((index for index, line in enumerate(lines) if is_data(line)), None)
     if start is None:
         raise InputError("found no rows of numbers", path)
+    # A first row with a faulty cell is still a row, and must not pass for a title.
+    for index in range(start - 1, -1, -1):
+        row = split(lines[index], separator)
+        if any(row) and not is_comment(lines[index]):
+            if len(row) != width or _FAMILIAR.match(row[0]) or not any(is_value(row[j]) for j in valued):
+                break
+            start = index
     first = split(lines[start], separator)
     header = _header(lines[:start], separator, width, max(map(_filled, rows)), path)
     if header is None and _FAMILIAR.match(first[0]) and 0 in valued:
         header, start = (first, []), start + 1  # columns named by numbers, such as depths
     names, units = header or ([], [])
     width = max(width, _filled(names))
-    return Layout(
-        separator, (names + [""] * width)[:width], (units + [""] * width)[:width], start, width, valued
-    )
+    return Layout(separator, (names + [""] * width)[:width], (units + [""] * width)[:width], start, width, valued)
 
 
 def _digits_in_values(fields: list[str]) -> int:
     if len(fields) < 2:
         return 0
-    whole = [
-        field
-        for field in fields
-        if is_number(field) or (is_value(field) and not re.search(r"[;|\t]|,\S", field))
-    ]
+    whole = [field for field in fields if is_number(field) or (is_value(field) and not re.search(r"[;|\t]|,\S", field))]
     return sum(character.isdigit() for field in whole for character in field)
 
 

@@ -44,9 +44,7 @@ def save_result(result: Result, folder: Path, origin: Origin | None = None) -> P
         export = result.model.export(result)
     else:
         export = Export("Solution", _in_order(result.model.domain, {"value": result.solution}))
-    table = _in_order(
-        result.model.range, {"measured": result.measured, "fitted": result.fitted, "used": result.used}
-    )
+    table = _in_order(result.model.range, {"measured": result.measured, "fitted": result.fitted, "used": result.used})
     summary = _summary(result, export, origin)
 
     def write(scratch: Path) -> None:
@@ -91,9 +89,7 @@ def _summary(result: Result, export: Export, origin: Origin) -> dict[str, Any]:
     comm = result.model.range.comm
     warnings = list(result.warnings)
     if export.solution is None:
-        warnings.append(
-            "The mesh is too large for solution.csv and the maps; open solution.xdmf in ParaView."
-        )
+        warnings.append("The mesh is too large for solution.csv and the maps; open solution.xdmf in ParaView.")
     return _plain(
         {
             "format_version": FORMAT_VERSION,

@@ -44,9 +44,7 @@ class Sensors:
     def select(self, kept: Array) -> Sensors:
         """The readings where the mask `kept` is true."""
         errors = None if self.errors is None else self.errors[kept]
-        return replace(
-            self, points=self.points[kept], values=self.values[kept], errors=errors, lines=self.lines[kept]
-        )
+        return replace(self, points=self.points[kept], values=self.values[kept], errors=errors, lines=self.lines[kept])
 
 
 def read_sensors(
@@ -120,26 +118,18 @@ def _sensors(
     points = coordinates(table, places, present)
     errors = None if bounds is None else table.numbers(bounds, codes)
     if errors is not None and (bad := present & ~(errors > 0)).any():
-        raise InputError(
-            "this reading's error must be a positive number", table.path, int(table.lines[bad][0])
-        )
+        raise InputError("this reading's error must be a positive number", table.path, int(table.lines[bad][0]))
     skipped = table.lines[~present]
     warnings = list(table.warnings)
     if len(skipped):
-        warnings.append(
-            f"{table.path.name}: skipped {len(skipped)} missing readings, on {listed_lines(skipped)}."
-        )
-    return Sensors(points, values, errors, table.lines, table.label(column), len(skipped), warnings).select(
-        present
-    )
+        warnings.append(f"{table.path.name}: skipped {len(skipped)} missing readings, on {listed_lines(skipped)}.")
+    return Sensors(points, values, errors, table.lines, table.label(column), len(skipped), warnings).select(present)
 
 
 def _value_column(table: Table, taken: list[int | None]) -> int:
     candidates = [j for j in data_columns(table) if j not in taken]
     # A flat mesh's sensors may still list their third coordinate.
-    spare = [
-        j for j in candidates if plain(table.names[j]) in ("x", "y", "z") or len(set(table.columns[j])) == 1
-    ]
+    spare = [j for j in candidates if plain(table.names[j]) in ("x", "y", "z") or len(set(table.columns[j])) == 1]
     candidates = [j for j in candidates if j not in spare] or candidates
     named = [j for j in candidates if plain(table.names[j]) in ("value", "reading", "measured")]
     if len(named or candidates) == 1:

@@ -22,6 +22,7 @@ SIZE_LIMIT = 200 * MEGABYTE
 # What loggers and data centres write for "no reading".
 MISSING_CODES = (-9999.0, -9999.9, -9999.99, -99999.0, -999.9, -999.0, -7999.0, -6999.0)
 ColumnKey = str | int
+_STATISTIC = re.compile(r"((grand |sub)?totals?|sum|summe|mean|average|median|min(imum)?|max(imum)?):?", re.IGNORECASE)
 
 
 def plain(name: str) -> str:
@@ -32,9 +33,7 @@ def plain(name: str) -> str:
 
 def listed_lines(lines: Sequence[int] | Array, most: int = 10) -> str:
     shown = ", ".join(str(line) for line in lines[:most])
-    return f"line{'s' * (len(lines) > 1)} {shown}" + (
-        f" and {len(lines) - most} more" if len(lines) > most else ""
-    )
+    return f"line{'s' * (len(lines) > 1)} {shown}" + (f" and {len(lines) - most} more" if len(lines) > most else "")
 
 
 @dataclass
@@ -62,16 +61,12 @@ class Table:
         for same in (str, str.casefold, plain) if isinstance(key, str) else ():
             found = [j for j, name in enumerate(self.names) if name and same(name) == same(text)]
             if len(found) > 1:
-                raise InputError(
-                    f"{text!r} could be column {self.described(found)}; give its number", self.path
-                )
+                raise InputError(f"{text!r} could be column {self.described(found)}; give its number", self.path)
             if found:
                 return found[0]
         if text.isdecimal() and 1 <= int(text) <= len(self.names):
             return int(text) - 1
-        raise InputError(
-            f"no column {text!r}; the columns are {self.described(range(len(self.names)))}", self.path
-        )
+        raise InputError(f"no column {text!r}; the columns are {self.described(range(len(self.names)))}", self.path)
 
     def numeric(self) -> list[int]:
         """The columns that hold mostly numbers."""
@@ -104,11 +99,7 @@ class Table:
 
     def _decimal_mark(self, column: int) -> str:
         cells = self.columns[column]
-        mark = (
-            self.decimal
-            or decimal_mark(cells)
-            or decimal_mark(chain(*(other[:2000] for other in self.columns)))
-        )
+        mark = self.decimal or decimal_mark(cells) or decimal_mark(chain(*(other[:2000] for other in self.columns)))
         doubtful = next((row for row, cell in enumerate(cells) if "," in cell and is_number(cell)), None)
         if mark is None and doubtful is not None:
             raise InputError(
@@ -149,7 +140,7 @@ def _parse(lines: list[str], path: Path) -> Table:
         row = split(line, layout.separator)
         if not any(row) or is_comment(line) or row == layout.names:
             continue
-        if not any(is_value(row[j]) for j in layout.valued if j < len(row)):
+        if _STATISTIC.fullmatch(row[0]) or not any(is_value(row[j]) for j in layout.valued if j < len(row)):
             skipped.append(number)
             continue
         if any(row[layout.width :]) or (layout.separator == BLANKS and len(row) < layout.width):
@@ -166,8 +157,6 @@ def _parse(lines: list[str], path: Path) -> Table:
         numbers.append(number)
     if not rows:
         raise InputError("found no rows of numbers", path)
-    warnings = [f"{path.name}: skipped text with no numbers on {listed_lines(skipped)}."] if skipped else []
+    warnings = [f"{path.name}: skipped text or totals on {listed_lines(skipped)}."] if skipped else []
     columns: list[Sequence[str]] = list(zip(*rows, strict=True))
-    return Table(
-        path, layout.names, layout.units, columns, np.array(numbers), layout.separator, warnings=warnings
-    )
+    return Table(path, layout.names, layout.units, columns, np.array(numbers), layout.separator, warnings=warnings)

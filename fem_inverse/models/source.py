@@ -109,9 +109,7 @@ class SourceProblem(LinearOperator):
         readings = sources if same else self.own(FunctionSpace(self.geometry, self.space))
         count = readings.local_size
         rows = np.arange(count + 1)
-        return readings, self.own(
-            sparse_matrix(self.comm, count, rows, rows[:-1] + readings.offset, np.ones(count))
-        )
+        return readings, self.own(sparse_matrix(self.comm, count, rows, rows[:-1] + readings.offset, np.ones(count)))
 
     def _sensors(self, points: Any) -> tuple[Space, PETSc.Mat]:
         points = as_points(self.geometry, points)
@@ -189,9 +187,7 @@ class SourceProblem(LinearOperator):
         return multiply(equation.probe, self._system.solve(multiply(equation.load, block)))
 
     def _adjoint_states(self, block: Array) -> Array:
-        return self._transposed.solve(
-            multiply(self.state_equation.probe, block, transpose=True), self._transpose
-        )
+        return self._transposed.solve(multiply(self.state_equation.probe, block, transpose=True), self._transpose)
 
     def _backward(self, block: Array) -> Array:
         return multiply(self.state_equation.load, self._adjoint_states(block), transpose=True)
@@ -224,7 +220,5 @@ class PointsOutside(InputError):
 
     def __init__(self, indices: Array, points: Array) -> None:
         where = ", ".join(f"{x:.10g}" for x in points[indices[0]])
-        super().__init__(
-            f"{len(indices)} points lie outside the mesh; the first is number {indices[0]}, at ({where})"
-        )
+        super().__init__(f"{len(indices)} points lie outside the mesh; the first is number {indices[0]}, at ({where})")
         self.indices = indices

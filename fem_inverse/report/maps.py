@@ -77,9 +77,7 @@ def field_figure(view: MeshView, sensors: Array, measured: Array, quantity: str)
     return figure
 
 
-def _cuts_figure(
-    view: MeshView, fields: list[Array], titles: list[str], scales: list[dict[str, Any]]
-) -> Figure:
+def _cuts_figure(view: MeshView, fields: list[Array], titles: list[str], scales: list[dict[str, Any]]) -> Figure:
     """Cuts through the cell where the unknown is greatest."""
     centre = view.points[view.simplices[np.abs(fields[0][view.simplices].sum(axis=1)).argmax()]].mean(axis=0)
     figure = new_figure(10.5, 7)
@@ -116,9 +114,7 @@ def cut(tetrahedra: Array, height: Array, data: Array) -> Array:
     parts = []
     for count, edges in crossing.items():
         cells = tetrahedra[below == count]
-        low, high = (
-            np.take_along_axis(cells, height[cells].argsort(axis=1), axis=1)[:, edges].reshape(-1, 2).T
-        )
+        low, high = np.take_along_axis(cells, height[cells].argsort(axis=1), axis=1)[:, edges].reshape(-1, 2).T
         share = (height[low] / (height[low] - height[high]))[:, None]
         parts.append(data[low] + share * (data[high] - data[low]))
     return np.concatenate(parts)

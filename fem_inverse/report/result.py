@@ -51,9 +51,7 @@ def result_page(export: Export, readings: Readings, summary: dict[str, Any], set
     page.heading("Solution")
     if isinstance(export.view, MeshView) and export.view.points.shape[1] > 1:
         used = readings.used
-        figure = field_figure(
-            export.view, readings.positions[used], readings.measured[used], readings.quantity
-        )
+        figure = field_figure(export.view, readings.positions[used], readings.measured[used], readings.quantity)
         page.figure(figure, "The solution and the state that it gives")
     elif export.solution is not None:
         page.figure(_curve_figure(export.solution), "The solution")
@@ -116,9 +114,7 @@ def _alpha_figure(summary: dict[str, Any]) -> Figure:
     for axes, key, label in zip(
         figure.subplots(1, 2), ("misfit", "norm"), ("misfit", "‖solution − guess‖"), strict=True
     ):
-        axes.plot(
-            [row["alpha"] for row in tried], [row[key] for row in tried], "o-", markersize=4, label="tried"
-        )
+        axes.plot([row["alpha"] for row in tried], [row[key] for row in tried], "o-", markersize=4, label="tried")
         axes.set(
             xlabel="α",
             ylabel=label,

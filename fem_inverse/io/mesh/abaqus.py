@@ -53,9 +53,7 @@ def _cards(text: str) -> Iterator[_Card]:
         if fields[0].startswith("*"):
             yield card
             pairs = (option.partition("=") for option in fields[1:])
-            card = _Card(
-                fields[0][1:].strip().lower(), {k.strip().lower(): v.strip(' "') for k, _, v in pairs}, number
-            )
+            card = _Card(fields[0][1:].strip().lower(), {k.strip().lower(): v.strip(' "') for k, _, v in pairs}, number)
         else:
             card.rows.append(fields)
     yield card
@@ -99,9 +97,7 @@ class _Deck:
                 if "AX" in name:
                     self.warnings.append(f"The axisymmetric elements {name} are treated as plane ones.")
                 return
-        self.warnings.append(
-            f"Elements of type {name} (line {card.line}) are not supported and were left out."
-        )
+        self.warnings.append(f"Elements of type {name} (line {card.line}) are not supported and were left out.")
 
     def _members(self, card: _Card) -> list[int]:
         members: list[int] = []
@@ -113,9 +109,7 @@ class _Deck:
             )
             for row in card.rows:
                 first, last, step = [*map(int, row), 1][:3]
-                members += known[
-                    (known >= first) & (known <= last) & ((known - first) % max(step, 1) == 0)
-                ].tolist()
+                members += known[(known >= first) & (known <= last) & ((known - first) % max(step, 1) == 0)].tolist()
             return members
         named = {name.casefold(): numbers for name, numbers in self.sets[card.keyword].items()}
         for entry in dict.fromkeys(card.entries):
@@ -147,9 +141,7 @@ def read_abaqus(data: bytes, path: Path) -> RawMesh:
         try:
             deck.read(card)
         except (ValueError, OverflowError) as error:
-            raise InputError(
-                f"cannot read this *{card.keyword.upper()} block: {error}", path, card.line
-            ) from error
+            raise InputError(f"cannot read this *{card.keyword.upper()} block: {error}", path, card.line) from error
     if not deck.nodes:
         raise InputError("it has no *NODE block, so it is not an Abaqus mesh", path)
     tags, blocks = np.array(list(deck.nodes)), []

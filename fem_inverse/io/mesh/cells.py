@@ -55,12 +55,8 @@ def with_centre_nodes(points: Array, cells: Array) -> tuple[Array, Array]:
     """8-node quadrilaterals as 9-node ones, and 20-node hexahedra as 27-node ones, of the same shape."""
     if cells.shape[1] == 8:
         centres = points[cells[:, 4:]].sum(axis=1) / 2 - points[cells[:, :4]].sum(axis=1) / 4
-        return np.concatenate([points, centres]), np.column_stack(
-            [cells, len(points) + np.arange(len(cells))]
-        )
-    faces = np.concatenate([cells[:, _HEXAHEDRON_FACES], cells[:, _HEXAHEDRON_FACE_EDGES]], axis=2).reshape(
-        -1, 8
-    )
+        return np.concatenate([points, centres]), np.column_stack([cells, len(points) + np.arange(len(cells))])
+    faces = np.concatenate([cells[:, _HEXAHEDRON_FACES], cells[:, _HEXAHEDRON_FACE_EDGES]], axis=2).reshape(-1, 8)
     _, first, shared = np.unique(np.sort(faces[:, :4]), axis=0, return_index=True, return_inverse=True)
     points, faces = with_centre_nodes(points, faces[first])
     centres = (points[cells[:, 8:]].sum(axis=1) - points[cells[:, :8]].sum(axis=1)) / 4

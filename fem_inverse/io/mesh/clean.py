@@ -37,9 +37,7 @@ def clean(raw: RawMesh, path: Path) -> SerialMesh:
     parts = [block for block in blocks if block.dimension == dimension]
     shape, cells = parts[0].shape, np.concatenate([block.nodes for block in parts])
     corner_count = SHAPES[shape][1]
-    _, first, copies = np.unique(
-        np.sort(cells[:, :corner_count]), axis=0, return_index=True, return_inverse=True
-    )
+    _, first, copies = np.unique(np.sort(cells[:, :corner_count]), axis=0, return_index=True, return_inverse=True)
     points, cells = raw.points, cells[first]
     if (shape, cells.shape[1]) in (("quadrilateral", 8), ("hexahedron", 20)):
         points, cells = with_centre_nodes(points, cells)
@@ -71,20 +69,14 @@ def _one_cell_type(blocks: list[Block], dimension: int, warnings: list[str]) -> 
     cells = [block for block in blocks if block.dimension == dimension]
     shapes, counts = {block.shape for block in cells}, {block.nodes.shape[1] for block in cells}
     shape, curved = cells[0].shape, any(block.nodes.shape != block.corners.shape for block in cells)
-    if (
-        len(shapes) > 1
-        or shape not in _SECOND_ORDER
-        or any(has_repeats(block.corners).any() for block in cells)
-    ):
+    if len(shapes) > 1 or shape not in _SECOND_ORDER or any(has_repeats(block.corners).any() for block in cells):
         pieces = "triangles" if dimension == 2 else "tetrahedra"
         warnings.append(
             f"The mesh's cells ({', '.join(sorted(shapes))}) were split into {'straight ' * curved}{pieces}."
         )
         return [to_simplices(block) for block in blocks]
     if curved and not (len(counts) == 1 and counts.pop() in _SECOND_ORDER[shape]):
-        warnings.append(
-            "Only cells of first or second order are supported, so the mesh's cells were made straight."
-        )
+        warnings.append("Only cells of first or second order are supported, so the mesh's cells were made straight.")
         return [Block(block.shape, block.corners, block.labels) for block in blocks]
     return blocks
 
@@ -110,6 +102,4 @@ def _check_volumes(points: Array, cells: Array, shape: str, path: Path) -> None:
     flat = np.abs(volumes).max(axis=1) <= 1e-13 * np.prod(np.linalg.norm(sides[:, 0], axis=2), axis=1)
     if flat.any():
         where = ", ".join(f"{x:.8g}" for x in frames[flat][0, 0, 0])
-        raise InputError(
-            f"{flat.sum()} cells have no area or volume, the first at ({where}); repair the mesh", path
-        )
+        raise InputError(f"{flat.sum()} cells have no area or volume, the first at ({where}); repair the mesh", path)

@@ -67,15 +67,9 @@ def read_gmsh(data: bytes, path: Path) -> RawMesh:
         raise InputError("this is not a Gmsh mesh: it does not start with $MeshFormat", path, 1)
     version = header[1].decode(errors="replace")
     if not (version.startswith("2") or version == "4.1"):
-        raise InputError(
-            f"Gmsh format {version} is not supported; save the mesh as version 4.1 or 2.2", path, 2
-        )
+        raise InputError(f"Gmsh format {version} is not supported; save the mesh as version 4.1 or 2.2", path, 2)
     order = "<" if data[header.end() : header.end() + 1] == b"\x01" else ">"
-    types = (
-        {"i": order + "i4", "s": f"{order}u{int(header[3])}", "d": order + "f8"}
-        if header[2] == b"1"
-        else None
-    )
+    types = {"i": order + "i4", "s": f"{order}u{int(header[3])}", "d": order + "f8"} if header[2] == b"1" else None
     where = ("MeshFormat", 0)
 
     def section(name: str, required: bool = True) -> bytes:
@@ -93,9 +87,7 @@ def read_gmsh(data: bytes, path: Path) -> RawMesh:
 
     try:
         if b"$PartitionedEntities" in data:
-            raise InputError(
-                "this mesh is partitioned; save it whole, and it will be partitioned on reading", path
-            )
+            raise InputError("this mesh is partitioned; save it whole, and it will be partitioned on reading", path)
         listed = re.findall(r'(\d+)\s+(\d+)\s+"(.*)"', decode(section("PhysicalNames", False), path))
         names = {(int(dimension), int(number)): name for dimension, number, name in listed}
         if version == "4.1":
@@ -115,9 +107,7 @@ def read_gmsh(data: bytes, path: Path) -> RawMesh:
         raise
     except (ValueError, IndexError) as error:
         line = data.count(b"\n", 0, where[1]) + 1
-        raise InputError(
-            f"the ${where[0]} section is damaged: {error}; save the mesh again", path, line
-        ) from error
+        raise InputError(f"the ${where[0]} section is damaged: {error}; save the mesh again", path, line) from error
     return RawMesh(points, blocks)
 
 
@@ -171,9 +161,7 @@ def _nodes_2(body: bytes, types: dict[str, str] | None) -> tuple[Array, Array]:
 def _elements_2(body: bytes, types: dict[str, str] | None) -> Elements:
     count, rest = body.lstrip().split(b"\n", 1)
     numbers = (
-        list(map(int, rest.split()))
-        if types is None
-        else np.frombuffer(rest, types["i"], len(rest) // 4).tolist()
+        list(map(int, rest.split())) if types is None else np.frombuffer(rest, types["i"], len(rest) // 4).tolist()
     )
     found: dict[tuple[int, int], list[list[int]]] = defaultdict(list)
     position = code = tag_count = left = 0

@@ -49,9 +49,7 @@ def _polygon(corners: Array, path: Path, origin: Array, extent: float) -> shapel
             reason, _, place = shapely.is_valid_reason(ring).rstrip("]").partition("[")
             x, y = origin + extent * np.array(place.split(), dtype=float)
             if "Ring" not in reason:  # a ring that only touches itself still bounds an area
-                raise InputError(
-                    f"the outline crosses itself near ({x:.8g}, {y:.8g}); list its corners in order", path
-                )
+                raise InputError(f"the outline crosses itself near ({x:.8g}, {y:.8g}); list its corners in order", path)
             ring = shapely.make_valid(ring).buffer(0)
         area = area.symmetric_difference(ring)
     if area.area == 0:
@@ -80,9 +78,7 @@ def triangulate(area: shapely.Geometry, edge: float, path: Path) -> tuple[Array,
             break
         start, end = pieces[lost, 0], pieces[lost, 1]
         middle = (start + end) / 2
-        pieces = np.concatenate(
-            [pieces[~lost], np.stack([start, middle], axis=1), np.stack([middle, end], axis=1)]
-        )
+        pieces = np.concatenate([pieces[~lost], np.stack([start, middle], axis=1), np.stack([middle, end], axis=1)])
     raise InputError("parts of the outline lie too close together to be meshed; simplify it", path)
 
 

@@ -76,7 +76,5 @@ def region_tags(cell_data: dict[str, Array]) -> Array | None:
     for name in usual:
         if name in flat:
             return flat[name].astype(int)
-    few = [
-        tags for tags in flat.values() if tags.dtype.kind in "iu" and len(np.unique(tags)) <= len(tags) / 2
-    ]
+    few = [tags for tags in flat.values() if tags.dtype.kind in "iu" and len(np.unique(tags)) <= len(tags) / 2]
     return few[0] if len(few) == 1 else None

@@ -13,8 +13,7 @@ from fem_inverse.io.mesh.raw import Block, RawMesh, region_tags
 
 _SHAPES = {"line": "interval", "curve": "interval", "quad": "quadrilateral", "tetra": "tetrahedron"}
 _SHAPES |= {
-    name: name
-    for name in ("vertex", "triangle", "quadrilateral", "tetrahedron", "pyramid", "wedge", "hexahedron")
+    name: name for name in ("vertex", "triangle", "quadrilateral", "tetrahedron", "pyramid", "wedge", "hexahedron")
 }
 
 
@@ -27,7 +26,8 @@ def read_vtk(path: Path) -> RawMesh:
     if "cannot handle" in remarks.getvalue():
         raise ValueError("it has cells of an unknown type")
     tags = region_tags({name: np.concatenate(parts) for name, parts in mesh.cell_data.items()})
-    blocks, start = [], 0
+    blocks: list[Block] = []
+    start = 0
     for cells in mesh.cells:
         name = re.sub(r"\d+|vtk_lagrange_", "", cells.type.lower())
         if name not in _SHAPES:

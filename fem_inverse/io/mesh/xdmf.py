@@ -58,9 +58,7 @@ def read_xdmf(data: bytes, path: Path) -> RawMesh:
     except ElementTree.ParseError as error:
         raise InputError(f"this is not valid XML: {error}", path, error.position[0]) from error
     grids = list(root.iter("Grid"))
-    first = next(
-        (g for g in grids if g.find("Geometry") is not None and g.find("Topology") is not None), None
-    )
+    first = next((g for g in grids if g.find("Geometry") is not None and g.find("Topology") is not None), None)
     if first is None:
         raise InputError("it holds no grid with both a geometry and a topology", path)
     if any(grid.get("CollectionType") == "Spatial" for grid in grids):
@@ -75,10 +73,9 @@ def read_xdmf(data: bytes, path: Path) -> RawMesh:
     tagged = [
         g
         for g in grids
-        if g is first
-        or (g.find("Topology") is not None and g.find("Time") is None and g.find("Geometry") is None)
+        if g is first or (g.find("Topology") is not None and g.find("Time") is None and g.find("Geometry") is None)
     ]
-    blocks = []
+    blocks: list[Block] = []
     for grid in tagged:
         attributes = _attributes(grid, "Cell", path)
         tags = region_tags(attributes) if grid is first else next(iter(attributes.values()), None)
@@ -88,18 +85,12 @@ def read_xdmf(data: bytes, path: Path) -> RawMesh:
     for grid in grids:
         if grid is first or grid.find("Time") is not None:
             fields |= _attributes(grid, "Node", path, skip=fields)
-    scalars = {
-        name: values.ravel().astype(float) for name, values in fields.items() if values.size == len(points)
-    }
+    scalars = {name: values.ravel().astype(float) for name, values in fields.items() if values.size == len(points)}
     return RawMesh(points, blocks, scalars)
 
 
 def _attributes(grid: Element, centre: str, path: Path, skip: Any = ()) -> dict[str, Array]:
-    found = {
-        item.get("Name", ""): item
-        for item in grid.findall("Attribute")
-        if item.get("Center", "Node") == centre
-    }
+    found = {item.get("Name", ""): item for item in grid.findall("Attribute") if item.get("Center", "Node") == centre}
     return {name: _array(item, path) for name, item in found.items() if name not in skip}
 
 

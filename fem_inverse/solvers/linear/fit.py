@@ -104,8 +104,7 @@ def _fit(
         used=problem.used,
         alpha=point.alpha,
         converged=failure is None,
-        reason=failure
-        or ("optimal" if gap is None else f"optimal, with a relative duality gap of {gap:.0e}"),
+        reason=failure or ("optimal" if gap is None else f"optimal, with a relative duality gap of {gap:.0e}"),
         seconds=problem.comm.bcast(time.perf_counter() - started),
         history=chooser.path.history,
         details=details,

@@ -35,9 +35,7 @@ class LeastSquaresPath:
         ridge = np.divide(alpha, problem.weights, out=np.full(len(problem.used), np.inf), where=problem.used)
         if self.dense:
             system = DenseSystem(columns.gram)
-            short = on_root(
-                problem.comm, partial(system.solve, columns.pick(ridge), columns.pick(problem.data))
-            )
+            short = on_root(problem.comm, partial(system.solve, columns.pick(ridge), columns.pick(problem.data)))
             q, u = columns.spread(short), columns.predict(short)
             if count_freedom:
                 details["freedom"] = float(np.sum(self._eigenvalues() / (self._eigenvalues() + alpha)))

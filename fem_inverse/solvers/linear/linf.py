@@ -50,9 +50,7 @@ class LinfPath:
         problem, state = self.problem, self.state
         if bound is not None:
             state = Iterate.at(state.q, state.u, bound, problem.data)
-        newton = Newton(
-            self.forms.whole, problem.data, problem.weights, alpha, problem.scale, bound is not None
-        )
+        newton = Newton(self.forms.whole, problem.data, problem.weights, alpha, problem.scale, bound is not None)
         form, done = "working-set", False
         if self.working_set is not None:
             state, done = self.working_set.run(newton, state, _TOLERANCE)

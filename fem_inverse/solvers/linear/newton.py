@@ -62,9 +62,7 @@ class Newton:
         stages: list[Iterate] = []
         while True:
             share = total(comm, self.weights @ self._active(state).any(axis=0))
-            limit = (
-                _STIFFEST * self.alpha / (self.scale * max(share, total(comm, self.weights.sum()) / count))
-            )
+            limit = _STIFFEST * self.alpha / (self.scale * max(share, total(comm, self.weights.sum()) / count))
             gamma, before = min(gamma, limit if stages else limit / 1e4), len(self.log)
             try:
                 state, settled = self.settle(state, gamma, _STEPS_FOR_EACH_GAMMA)

@@ -22,12 +22,12 @@ def rounding_step(comm: MPI.Comm, values: Array) -> float | None:
     """The largest step such that all values differ by whole steps, if chance cannot explain it."""
     levels = np.unique(joined(comm, np.unique(values)[:_LEVELS]))[:_LEVELS]
     count = comm.allreduce(len(values))
-    # A few levels often share a multiple of the true step. Counting them from zero makes that rarer.
-    gaps = np.diff(np.union1d(levels, [0.0]) if len(levels) < 7 and count < 3 * len(levels) else levels)
+    if len(levels) < 6 and count < 10:
+        return None  # so few levels often share a multiple of the true step
+    gaps = np.diff(levels)
     gaps = np.sort(gaps[gaps > 1e-11 * np.abs(levels).max()])
     if len(gaps) < 2:
-        # Any two levels fit some step. It takes many repeats to believe in it.
-        return float(gaps[0]) if len(gaps) == 1 and count >= 10 else None
+        return float(gaps[0]) if len(gaps) == 1 else None
     # Levels converted and printed to few digits sit a little off their grid. Allow what is still unlikely.
     slack = min(0.1, 0.5 * 1e-7 ** (1 / (len(gaps) - 1)))
     shortest = gaps[gaps < 1.25 * gaps[0]].mean()
@@ -66,9 +66,7 @@ def estimate_scatter(path: LeastSquaresPath) -> Scatter:
         prior = point.alpha * point.norm**2 / max(point.details["freedom"], 1e-9)
         # With next to nothing left over, the fit interpolates and the estimate is as small as it gets.
         return (
-            0.0
-            if left(point) < 1e-4 * problem.count
-            else float(np.log(prior * left(point) / point.misfit**2 + 1e-300))
+            0.0 if left(point) < 1e-4 * problem.count else float(np.log(prior * left(point) / point.misfit**2 + 1e-300))
         )
 
     fit, _ = falling_root(lambda alpha: path.solve(alpha, count_freedom=True), surplus, problem.scale, 0.02)

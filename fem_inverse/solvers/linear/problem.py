@@ -100,9 +100,7 @@ class Problem:
         representers = self.representers(probes)
         squares = total(self.comm, np.sum(representers * self.model.domain.gram(representers)))
         if not squares > 0:
-            raise InputError(
-                "no reading depends on the unknown; do all sensors sit where the value is fixed?"
-            )
+            raise InputError("no reading depends on the unknown; do all sensors sit where the value is fixed?")
         return float(squares) / (3 * self.count + 1)
 
     def point(self, alpha: float, q: Array, u: Array, misfit: float, **details: Any) -> Point:

@@ -39,9 +39,7 @@ class Chooser:
     def __post_init__(self) -> None:
         self.problem = problem = self.path.problem
         self.signal = self.path.measure(problem.data)
-        self.step = (
-            rounding_step(problem.comm, problem.measured[problem.used]) if problem.same_errors else None
-        )
+        self.step = rounding_step(problem.comm, problem.measured[problem.used]) if problem.same_errors else None
         # The misfit that rounding alone leaves.
         self.floor = (self.step or 0.0) * (0.5 if isinstance(self.path, LinfPath) else _ROUNDING_DEVIATION)
         self.facts["rounding_step"] = self.step
@@ -55,19 +53,13 @@ class Chooser:
             self._because("α was given.")
             return self.path.solve(rule)
         if rule == "balance-paper":
-            self._because(
-                f"Balancing principle as Clason prints it, with σ = {sigma:g}. It depends on the units."
-            )
+            self._because(f"Balancing principle as Clason prints it, with σ = {sigma:g}. It depends on the units.")
             return self._balance(lambda point: sigma, _PAPER_FIRST_ALPHA)
         if rule == "balance":
             return self._balance_unit_free()
         if noise is not None:
-            level = (
-                f"the given noise level, {noise:.4g}" if self.problem.same_errors else "each reading's error"
-            )
-            return self._meet(
-                noise, f"Discrepancy principle: the smallest solution that fits within {level}."
-            )
+            level = f"the given noise level, {noise:.4g}" if self.problem.same_errors else "each reading's error"
+            return self._meet(noise, f"Discrepancy principle: the smallest solution that fits within {level}.")
         if rule == "discrepancy":
             if not self.step:
                 raise InputError(
@@ -81,9 +73,7 @@ class Chooser:
         self.facts |= {"alpha_explanation": explanation, "noise_level": noise}
 
     def _guess(self, alpha: float) -> Point:
-        self.warnings.append(
-            "The prior guess already meets the readings within their noise, so it is the solution."
-        )
+        self.warnings.append("The prior guess already meets the readings within their noise, so it is the solution.")
         zero = np.zeros_like(self.problem.data)
         return Point(alpha, zero, zero, self.signal, 0.0)
 
@@ -119,9 +109,7 @@ class Chooser:
                     f"principle finds no signal above the noise, or its σ does not suit these units; {remedy}",
                     point,
                 )
-            if following < alpha and (
-                following < SMALLEST * scale or point.misfit < 0.01 * _LEAST_NOISE * self.signal
-            ):
+            if following < alpha and (following < SMALLEST * scale or point.misfit < 0.01 * _LEAST_NOISE * self.signal):
                 raise Stalled(
                     "α runs away to zero: the model can meet these readings exactly, so the balancing "
                     f"principle cannot tell noise from signal; {remedy}",
@@ -164,11 +152,7 @@ class Chooser:
         if balanced is not None and self.floor <= balanced.misfit <= level:
             self.facts = facts
             return balanced
-        beyond = (
-            f", more than rounding to steps of {self.step:.4g} explains"
-            if self.step and not explained
-            else ""
-        )
+        beyond = f", more than rounding to steps of {self.step:.4g} explains" if self.step and not explained else ""
         return self._meet(
             level,
             f"The readings scatter by about {scatter.deviation:.3g}{beyond}. Discrepancy principle, for the "

@@ -36,9 +36,7 @@ class StateInverse(Inverse):
             else:
                 Bt = scope.own(B.transpose(PETSc.Mat()))
                 blocks = [[misfit, At, None], [A, None, B], [None, Bt, M]]
-            matrix = self.own(
-                scope.own(PETSc.Mat().createNest(blocks, comm=A.comm)).convert("aij", PETSc.Mat())
-            )
+            matrix = self.own(scope.own(PETSc.Mat().createNest(blocks, comm=A.comm)).convert("aij", PETSc.Mat()))
         # Pairing each state with its adjoint before ordering avoids pivots on the zero diagonal.
         options = direct(symmetric=True) | {
             "mat_mumps_icntl_6": 5,

@@ -31,7 +31,7 @@ class System(Protocol):
 class DenseSystem:
     """G stored on one rank."""
 
-    comm = MPI.COMM_SELF
+    comm: MPI.Comm = MPI.COMM_SELF
 
     def __init__(self, gram: Array) -> None:
         self.gram = gram

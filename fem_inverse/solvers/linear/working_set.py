@@ -37,7 +37,7 @@ class WorkingSet:
             if worst <= tolerance * state.c and reached <= tolerance:
                 return state, True
             if reached < np.inf or not columns.pick(problem.used).any():
-                binding = np.count_nonzero(columns.pick(state.q))
+                binding = int(np.count_nonzero(columns.pick(state.q)))
                 added = self._spread_out(excess, max(_FEWEST_ADDED, binding // 2))
                 if len(columns) + len(added) > self.capacity:
                     break
@@ -51,19 +51,15 @@ class WorkingSet:
                 return state, True
         return state, False
 
-    def _solve_on_set(
-        self, newton: Newton, state: Iterate, distance: float, tolerance: float
-    ) -> tuple[Iterate, bool]:
+    def _solve_on_set(self, newton: Newton, state: Iterate, distance: float, tolerance: float) -> tuple[Iterate, bool]:
         columns = self.columns
-        rows = columns.pick(
-            np.column_stack([newton.data, newton.weights > 0, state.q, state.u, *state.excess])
-        )
+        rows = columns.pick(np.column_stack([newton.data, newton.weights > 0, state.q, state.u, *state.excess]))
         start = Iterate(rows[:, 2], rows[:, 3], state.c, rows[:, 4:].T)
         small = Newton(
             DenseSystem(columns.gram), rows[:, 0], rows[:, 1], newton.alpha, newton.scale, newton.fixed_bound
         )
         # With unit weights the excess is about c/γ, shared among the readings that bind.
-        gamma = 1 / (distance * max(np.count_nonzero(start.q), 1))
+        gamma = 1 / (distance * max(int(np.count_nonzero(start.q)), 1))
         if newton.fixed_bound and start.q.any():
             gamma *= newton.alpha * np.abs(start.q).sum() / state.c
         end, log = on_root(self.problem.comm, partial(_run, small, start, gamma, tolerance))

@@ -1,0 +1,24 @@
+BIN := .venv/bin
+INSTALLED := .venv/installed
+
+.PHONY: demo install test lint bench
+
+demo: $(INSTALLED)
+	$(BIN)/fem-inverse demo
+
+install: $(INSTALLED)
+
+test: $(INSTALLED)
+	$(BIN)/python -m pytest
+
+lint: $(INSTALLED)
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m ruff format --check .
+	$(BIN)/python -m mypy
+
+bench: $(INSTALLED)
+	for script in $(filter-out %/harness.py,$(wildcard benchmarks/*.py)); do $(BIN)/python $$script || exit; done
+
+$(INSTALLED): pyproject.toml constraints.txt scripts/install.sh
+	sh scripts/install.sh
+	touch $@

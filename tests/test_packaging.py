@@ -1,0 +1,84 @@
+"""The package as it is installed, and the shape of its code."""
+
+import ast
+import shutil
+import subprocess
+
+import pytest
+from support import ROOT, launch, summary
+
+import fem_inverse
+
+PACKAGE = ROOT / "fem_inverse"
+# What each part may import of the package, besides itself.
+ALLOWED = {
+    "core": set(),
+    "solvers": {"core"},
+    "fem": {"core"},
+    "models": {"core", "fem"},
+    "report": {"core"},
+    "io": {"core", "fem", "report", "_version"},
+}
+
+
+def git(*arguments, cwd):
+    subprocess.run(
+        ["git", "-c", "user.name=test", "-c", "user.email=test@example.org", *arguments], cwd=cwd, check=True
+    )
+
+
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_the_installed_package_runs_its_demo_outside_the_checkout(tmp_path, origin):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "results"))
+    if origin == "wheel":
+        assert launch(["-m", "build", "--wheel", "--no-isolation", source]).returncode == 0
+        (target,) = (source / "dist").glob("*.whl")
+    else:
+        for command in (["init", "-q"], ["add", "."], ["commit", "-qm", "All"]):
+            git(*command, cwd=source)
+        target = f"git+{source.as_uri()}"
+    job = launch(["-m", "pip", "install", "--no-deps", "--no-build-isolation", "--target", site, target])
+    assert job.returncode == 0, job.stderr
+    shutil.rmtree(source)
+    where = launch(["-c", "import fem_inverse; print(fem_inverse.__file__)"], cwd=tmp_path, PYTHONPATH=str(site))
+    assert where.stdout.startswith(str(site))
+    job = launch([site / "bin/fem-inverse", "demo"], cwd=tmp_path, PYTHONPATH=str(site))
+    assert job.stdout.splitlines()[-1].endswith("results/source/report.html"), job.stderr
+    assert summary(tmp_path / "results/source")["converged"]
+
+
+def test_without_dolfinx_the_command_says_what_to_do():
+    script = (
+        "import sys; sys.modules['dolfinx'] = None; from fem_inverse.cli.main import main; sys.exit(main(['demo']))"
+    )
+    job = launch(["-c", script])
+    assert job.returncode == 1
+    assert "[fenicsx]" in job.stderr and "Traceback" not in job.stderr
+
+
+def test_where_nothing_can_work_the_installer_says_what_to_do(tmp_path):
+    job = subprocess.run(
+        ["sh", ROOT / "scripts/install.sh"],
+        cwd=tmp_path,
+        env={"PYTHON": "false", "PATH": "/usr/bin:/bin"},
+        capture_output=True,
+        text=True,
+    )
+    assert job.returncode == 1
+    assert "apt-get install" in job.stderr
+
+
+def test_every_public_name_loads_and_is_documented():
+    assert all(getattr(fem_inverse, name).__doc__ for name in fem_inverse.__all__)
+
+
+@pytest.mark.parametrize("part", ALLOWED)
+def test_imports_go_one_way(part):
+    imported = set()
+    for path in (PACKAGE / part).rglob("*.py"):
+        for node in ast.parse(path.read_text()).body:
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                imported |= {node.module} if isinstance(node, ast.ImportFrom) else {alias.name for alias in node.names}
+    assert {name.split(".")[1] for name in imported if name.startswith("fem_inverse.")} <= ALLOWED[part] | {part}
+    assert part in ("fem", "models") or not any(name.startswith("dolfinx") for name in imported)
