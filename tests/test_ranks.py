@@ -23,6 +23,7 @@ pytestmark = pytest.mark.parallel
         (fit_linf, 60, {"prior": "h1", "dirichlet": {"xmin": 0.002}}, {"alpha": "balance"}),
         (fit_linf, 60, {"solver": "multigrid"}, {"alpha": 1e-4}),
         (fit_linf, 60, {"diffusion": 0.01}, {"alpha": 1e-3, "method": "state"}),
+        (fit_linf, 60, {}, {"alpha": 1e-3, "method": "state"}),
         (fit_linf, None, {}, {}),
         (fit_l2, 60, {}, {}),
         (fit_l2, None, {}, {"method": "state"}),

@@ -57,7 +57,7 @@ class LinearSolver(Owner):
         self._set_up(options, preconditioner)
         # Pivoting can outgrow the workspace that MUMPS sets aside from the pattern alone.
         for extra_percent in (1000, 10000):
-            if self._out_of_workspace():
+            if self._mumps_status() in _MUMPS_WORKSPACE_ERRORS:
                 self.close()
                 self._set_up(options | {"mat_mumps_icntl_14": extra_percent}, preconditioner)
         self.is_direct = self.ksp.getType() == "preonly"
@@ -83,12 +83,12 @@ class LinearSolver(Owner):
             for name in ours:
                 del database[name]
 
-    def _out_of_workspace(self) -> bool:
+    def _mumps_status(self) -> int:
         with Owner() as scope:
             pc = scope.own(self.ksp.getPC())
             if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
-                return False
-            return scope.own(pc.getFactorMatrix()).getMumpsInfog(1) in _MUMPS_WORKSPACE_ERRORS
+                return 0
+            return scope.own(pc.getFactorMatrix()).getMumpsInfog(1)
 
     def solve(self, block: Array, transpose: bool = False) -> Array:
         """Solve for a vector, or for each column of a block."""
@@ -120,7 +120,8 @@ class LinearSolver(Owner):
         self.iterations += self.ksp.getIterationNumber()
         reason = self.ksp.getConvergedReason()
         if reason < 0:
+            mumps = f" (MUMPS error {status})" if (status := self._mumps_status()) else ""
             raise LinearSolveError(
-                f"the linear solver -{self.prefix}* stopped with {_REASONS.get(reason, reason)}; "
+                f"the linear solver -{self.prefix}* stopped with {_REASONS.get(reason, reason)}{mumps}; "
                 f"PETSC_OPTIONS can choose another, as in -{self.prefix}ksp_type"
             )

@@ -29,13 +29,16 @@ class StateInverse(Inverse):
         with Owner() as scope:
             weighted = scope.own(scaled_rows(self.probe, 1 / (ridge * self.errors**2)))
             misfit = scope.own(self.probe.transposeMatMult(weighted))
+            # PETSc hands MUMPS the triangle right of each stored diagonal entry, so every row needs one.
+            zero = scope.own(scaled_rows(A, np.zeros(A.getLocalSize()[0])))
+            misfit.axpy(1.0, zero)
             At, minus_M = scope.own(A.transpose(PETSc.Mat())), scope.own(M.copy())
             minus_M.scale(-1.0)
             if B is M:
                 blocks = [[misfit, At], [A, minus_M]]
             else:
                 Bt = scope.own(B.transpose(PETSc.Mat()))
-                blocks = [[misfit, At, None], [A, None, B], [None, Bt, M]]
+                blocks = [[misfit, At, None], [A, zero, B], [None, Bt, M]]
             matrix = self.own(scope.own(PETSc.Mat().createNest(blocks, comm=A.comm)).convert("aij", PETSc.Mat()))
         # Pairing each state with its adjoint before ordering avoids pivots on the zero diagonal.
         options = direct(symmetric=True) | {
