@@ -83,7 +83,7 @@ def fastest_peer(programme, bound):
         ("piqp", ("sparse_ldlt", "sparse_ldlt_ineq_cond")),
     ):
         trials = []
-        for method, weight in product(methods, (1.0, 1e3, 1e5)):
+        for method, weight in product(methods, (1e3, 1e5)):
             for tolerance in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8):
                 settings = (weight, tolerance, method)
                 seconds, c = timed(partial(getattr(programme, name), ALPHA, *settings))
@@ -106,14 +106,19 @@ def against_peers(points=128):
         programme = Programme(model, data)
     print(f"{points}² points, 10 levels")
     name, peer = fastest_peer(programme, ours(mesh, data, ALPHA).residual_max)
-    for label, alpha in (("one α", ALPHA), ("balancing", "balance-paper")):
-        seconds, result = timed(partial(ours, mesh, data, alpha), repeats=5)
-        runs = [timed(partial(peer, row["alpha"]), repeats=3 if alpha == ALPHA else 1) for row in result.history]
-        apart = max(abs(c / row["misfit"] - 1) for (_, c), row in zip(runs, result.history, strict=True))
-        theirs = sum(run[0] for run in runs)
+    for label, alpha, turns in (("one α", ALPHA, 7), ("balancing", "balance-paper", 1)):
+        history = ours(mesh, data, alpha).history
+        # Taking turns, so that both meet the machine in the same state.
+        mine, theirs, apart = [], [], 0.0
+        for row in history * turns:
+            mine.append(timed(partial(ours, mesh, data, alpha))[0])
+            seconds, c = timed(partial(peer, row["alpha"]))
+            theirs.append(seconds)
+            apart = max(apart, abs(c / row["misfit"] - 1))
+        seconds, total = np.mean(mine), sum(theirs) / turns
         print(
-            f"  {label} ({len(runs)} α): {seconds:.2f} s, {name} {theirs:.1f} s: "
-            f"{theirs / seconds:.0f}× (c within {apart:.0e})",
+            f"  {label} ({len(history)} α): {seconds:.2f} s, {name} {total:.1f} s: "
+            f"{total / seconds:.0f}× (c within {apart:.0e})",
             flush=True,
         )
 

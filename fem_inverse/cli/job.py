@@ -8,6 +8,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+from petsc4py import PETSc
+
 from fem_inverse.cli.case import case_text, stored
 from fem_inverse.cli.settings import Command
 from fem_inverse.core.errors import NotConverged
@@ -24,6 +26,7 @@ class Job:
     """`settings` has every setting of the command, None where it is not set and has no default."""
 
     def __init__(self, command: Command, given: dict[str, Any], case_file: Path | None = None) -> None:
+        PETSc.Sys.popSignalHandler()  # it would turn a closed pipe into a crash report
         self.command, self.comm = command, MPI.COMM_WORLD
         self.settings = {setting.name: setting.default for setting in command.settings} | given
         self.out: Path = self.settings["out"] or Path("results")

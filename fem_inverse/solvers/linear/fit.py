@@ -100,7 +100,7 @@ def _fit(
         model=model,
         solution=solution,
         measured=problem.measured,
-        fitted=model(solution),
+        fitted=problem.start + problem.errors * point.predicted,
         used=problem.used,
         alpha=point.alpha,
         converged=failure is None,

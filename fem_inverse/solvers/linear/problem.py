@@ -58,8 +58,8 @@ class Problem:
             raise InputError("the error of every reading must be a positive number")
         if anywhere(self.comm, ~np.isfinite(self.guess)):
             raise InputError("the prior guess must be finite")
-        start = model.background if guess is None else model(self.guess)
-        self.data = np.where(self.used, (self.measured - start) / self.errors, 0.0)
+        self.start = model.background if guess is None else model(self.guess)
+        self.data = np.where(self.used, (self.measured - self.start) / self.errors, 0.0)
 
     def use(self, readings: Array) -> None:
         """Fit these readings only. Their weights sum to one, and the others' are zero."""
