@@ -25,7 +25,7 @@ ALPHA = 2.6e-4
 
 def ours(mesh, data, alpha):
     with SourceProblem(mesh, velocity=VELOCITY) as model:
-        return fit_linf(model, data, alpha=alpha)
+        return fit_linf(model, data, alpha=alpha, keep_outliers=alpha != "auto")
 
 
 class Programme:

@@ -12,23 +12,32 @@ from fem_inverse.core.errors import FemInverseError, InputError, LinearSolveErro
 if TYPE_CHECKING:
     from fem_inverse.core.result import Result
     from fem_inverse.fem.domain import Domain
+    from fem_inverse.io.logs import Log, read_log
     from fem_inverse.io.mesh.read import read_mesh
     from fem_inverse.io.sensors import Sensors, read_sensors
+    from fem_inverse.models.heat.bodies import HalfSpace, Solid, Wall
+    from fem_inverse.models.heat.problem import HeatProblem
     from fem_inverse.models.source import SourceProblem
     from fem_inverse.solvers.linear.fit import fit_l2, fit_linf
 
 __all__ = [
     "Domain",
     "FemInverseError",
+    "HalfSpace",
+    "HeatProblem",
     "InputError",
     "LinearSolveError",
+    "Log",
     "NotConverged",
     "Result",
     "Sensors",
+    "Solid",
     "SourceProblem",
+    "Wall",
     "__version__",
     "fit_l2",
     "fit_linf",
+    "read_log",
     "read_mesh",
     "read_sensors",
 ]
@@ -38,6 +47,9 @@ _HOMES = {
     "fem.domain": ("Domain",),
     "io.mesh.read": ("read_mesh",),
     "io.sensors": ("Sensors", "read_sensors"),
+    "models.heat.bodies": ("HalfSpace", "Solid", "Wall"),
+    "models.heat.problem": ("HeatProblem",),
+    "io.logs": ("Log", "read_log"),
     "models.source": ("SourceProblem",),
     "solvers.linear.fit": ("fit_l2", "fit_linf"),
 }

@@ -12,7 +12,7 @@ from typing import Any
 import tomli_w
 
 from fem_inverse.cli.commands import COMMANDS
-from fem_inverse.cli.settings import Command
+from fem_inverse.cli.settings import Command, constant_or_by_region
 from fem_inverse.core.errors import InputError
 from fem_inverse.io.text import MEGABYTE, read_lines
 
@@ -84,7 +84,7 @@ def stored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
             )
             inside = value.is_relative_to(here) and base.is_relative_to(here) and here != here.parent
             return os.path.relpath(value, base) if inside else str(value)
-        return value["*"] if isinstance(value, dict) and list(value) == ["*"] else value
+        return constant_or_by_region(value) if isinstance(value, dict) else value
 
     return {name: plain(value) for name, value in values.items() if value is not None and name != "out"}
 

@@ -11,10 +11,13 @@ from fem_inverse.cli.settings import (
     choice,
     column,
     file_path,
+    moment,
     name_or_number,
     number,
     numbers,
     positive,
+    rows_of_numbers,
+    several,
     switch,
     whole,
 )
@@ -22,7 +25,6 @@ from fem_inverse.cli.settings import (
 OUT = Setting("out", file_path, "DIR", "folder for the results (default: results)")
 
 _TABLE = (
-    column("value", "the readings' column, by name or by number from 1"),
     column("error", "a column with each reading's own error bound (with --fit l2, standard deviation)"),
     Setting("missing", numbers, "CODE", "a number that means no reading, besides -9999 and the like", repeats=True),
     choice("decimal", ("point", "comma"), "the decimal mark, where a table's numbers do not show it"),
@@ -39,7 +41,13 @@ _FIT = (
     ),
     Setting("noise", positive, "NUMBER", "the errors' bound (with --fit l2, standard deviation), if known"),
     Setting("sigma", positive, "NUMBER", "the constant of --alpha balance-paper (default: 0.008)"),
-    Setting("guess", number, "NUMBER", "the prior guess, from which the penalty is measured (default: 0)"),
+    Setting(
+        "guess",
+        number,
+        "NUMBER",
+        "the prior guess, from which the penalty counts (default: 0; for a surface temperature, the mean)",
+    ),
+    Setting("keep_outliers", switch, "", "fit even the readings that no smooth solution can meet", False),
     choice("method", ("auto", "working-set", "state", "matrix-free"), "form of the Newton step", "auto"),
 )
 
@@ -86,6 +94,7 @@ SOURCE = Command(
         *_FIT,
         choice("prior", ("l2", "h1"), "penalise the source's size, or its size and slope", "l2"),
         Setting("prior_length", positive, "LENGTH", "length scale of the h1 prior (default: that of the mesh)"),
+        column("value", "the readings' column, by name or by number from 1"),
         *_TABLE,
         column("x", "the column of the x coordinate"),
         column("y", "the column of the y coordinate"),
@@ -97,4 +106,67 @@ SOURCE = Command(
     ),
 )
 
-COMMANDS = {command.name: command for command in (SOURCE,)}
+HEAT = Command(
+    "heat",
+    "find a surface's temperature or heat flux over time from sensors under it",
+    "heat",
+    (
+        Setting("log", file_path, "LOG", "a logger's table of times and temperatures", positional=True, required=True),
+        OUT,
+        Setting("depth", numbers, "METRES", "the sensor's depth; repeat it and --value for several", repeats=True),
+        Setting("diffusivity", by_group(positive), "[REGION=]M2_PER_S", "thermal diffusivity", repeats=True),
+        Setting(
+            "value", several(name_or_number), "COLUMN", "the sensor's column, by name or by number from 1", repeats=True
+        ),
+        Setting(
+            "time", several(name_or_number), "COLUMN", "the time's column; twice for date and time of day", repeats=True
+        ),
+        column("truth", "a column with the true surface value, to report the error"),
+        Setting("start", moment, "TIME", "use no reading before this ISO stamp or number"),
+        Setting("end", moment, "TIME", "use no reading after this one"),
+        choice("unknown", ("temperature", "flux"), "what to find at the surface", "temperature"),
+        Setting(
+            "conductivity",
+            by_group(positive),
+            "[REGION=]W_PER_M_K",
+            "thermal conductivity; a flux needs it",
+            repeats=True,
+        ),
+        Setting("initial", number, "TEMPERATURE", "the body was at rest at this temperature (default: unknown state)"),
+        Setting("thickness", positive, "METRES", "the body is a slab this thick (default: a half-space)"),
+        Setting(
+            "layer",
+            rows_of_numbers,
+            "M,W_PER_M_K,J_PER_M3_K",
+            "a wall's layer: thickness, conductivity, heat capacity; repeat from the heated side",
+            repeats=True,
+        ),
+        Setting("back", number, "TEMPERATURE", "the far side of the slab or wall is held at this (default: insulated)"),
+        Setting("mesh", file_path, "MESH", "the body is this mesh, in metres"),
+        Setting("heated", name_or_number, "GROUP", "the mesh's boundary group on which the unknown acts"),
+        Setting(
+            "position", rows_of_numbers, "X,Y[,Z]", "a sensor's place in the mesh, instead of --depth", repeats=True
+        ),
+        Setting(
+            "dirichlet",
+            boundary_values,
+            "GROUP=VALUE",
+            "a fixed temperature on the mesh (default: insulated)",
+            repeats=True,
+        ),
+        *_FIT,
+        choice("prior", ("l2", "h1"), "penalise the unknown's size, or its size and rate of change", "h1"),
+        Setting(
+            "prior_length", positive, "SECONDS", "time scale of the h1 prior (default: depth squared over diffusivity)"
+        ),
+        *_TABLE,
+        choice("date_order", ("dmy", "mdy", "ymd"), "the order of day, month and year, where the dates do not show it"),
+        choice(
+            "time_unit",
+            ("ms", "s", "min", "h", "d"),
+            "unit of times that are plain numbers (default: the heading's, or s)",
+        ),
+    ),
+)
+
+COMMANDS = {command.name: command for command in (SOURCE, HEAT)}

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import logging
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.cli.case import case_text, stored
 from fem_inverse.cli.settings import Command
+from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import NotConverged
 from fem_inverse.core.operator import LinearOperator
 from fem_inverse.core.result import Result
 from fem_inverse.io.folder import check_folder, is_among
 from fem_inverse.io.results import FILES, Origin, save_result
-from fem_inverse.solvers.linear.fit import fit_l2, fit_linf
+from fem_inverse.io.table import listed_lines
+from fem_inverse.solvers.linear.fit import fit_l2, fit_linf, outlier_warning
 
 _logger = logging.getLogger("fem_inverse")
 
@@ -43,21 +47,26 @@ class Job:
 
     def fit(self, model: LinearOperator, values: Any, errors: Any) -> Result:
         """The result, or the last iterate if the solver stops short."""
-        fit = fit_linf if self.settings["fit"] == "linf" else fit_l2
+        fit: Any = partial(fit_linf, **self.chosen("keep_outliers")) if self.settings["fit"] == "linf" else fit_l2
         try:
             return fit(model, values, errors=errors, **self.chosen("alpha", "noise", "guess", "method", "sigma"))
         except NotConverged as failure:
             return failure.result
 
-    def finish(self, result: Result, quantity: str, facts: dict[str, Any]) -> None:
+    def finish(
+        self, result: Result, names: list[str], lines: Array, facts: dict[str, Any], truth: Array | None = None
+    ) -> None:
         """Write the result and tell the user. Raises NotConverged, after writing, if it is only a last iterate."""
+        if outliers := result.details["outliers"]:
+            where = result.warnings.index(outlier_warning(len(outliers)))
+            result.warnings[where] = outlier_warning(len(outliers), f", on {listed_lines(np.unique(lines[outliers]))}")
         settings = stored(self.settings, self.out)
         case = case_text(self.command, settings) if self._writes_case else None
         shown = {
             name: self.settings[name].name if isinstance(self.settings[name], Path) else value
             for name, value in settings.items()
         }
-        report = save_result(result, self.out, Origin(self.inputs, case, shown, quantity, facts))
+        report = save_result(result, self.out, Origin(self.inputs, case, shown, names, lines, truth, facts))
         for warning in result.warnings:
             _logger.warning("warning: %s", warning)
         if self.comm.rank == 0:
@@ -66,6 +75,8 @@ class Job:
                 f"α = {result.alpha:.4g}, largest residual {result.residual_max:.4g}, "
                 f"RMS {result.residual_rms:.4g}, {result.seconds:.1f} s"
             )
+            if "truth_rms" in facts:
+                print(f"Error against the true value: {facts['truth_rms']:.3g} RMS, {facts['truth_max']:.3g} at most")
             print(f"Report: {report.absolute()}", flush=True)
         if not result.converged:
             raise NotConverged(result)

@@ -119,6 +119,31 @@ def by_group(convert: Convert) -> Convert:
     return merged
 
 
+def constant_or_by_region(values: dict[str, Any]) -> Any:
+    return values["*"] if list(values) == ["*"] else values
+
+
+def several(convert: Convert) -> Convert:
+    """One value, or a list of them."""
+    return lambda value: [convert(entry) for entry in (value if isinstance(value, list) else [value])]
+
+
+def rows_of_numbers(value: Any) -> list[list[float]]:
+    """Each row is a list, or text with commas. A flat list of numbers is one row."""
+    flat = not isinstance(value, list) or not any(isinstance(entry, list | str) for entry in value)
+    rows = [numbers(row) for row in ([value] if flat else value)]
+    if len({len(row) for row in rows}) != 1:
+        raise ValueError("the same count of numbers each time")
+    return rows
+
+
+def moment(value: Any) -> str:
+    """A stamp or a number; only the log can tell which it must be."""
+    if isinstance(value, bool | list | dict):
+        raise ValueError("a time stamp or a number")
+    return str(value)
+
+
 def boundary_values(value: Any) -> dict[str, float]:
     if [str(entry).lower() for entry in (value if isinstance(value, list) else [value])] == ["none"]:
         return {}

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from fem_inverse.cli.job import Job
+from fem_inverse.cli.settings import constant_or_by_region
 from fem_inverse.core.errors import InputError
 from fem_inverse.fem.domain import Domain
 from fem_inverse.fem.probes import locate
@@ -37,11 +37,7 @@ def run(job: Job) -> None:
         result = job.fit(model, sensors.values, sensors.errors)
         result.warnings[:0] = sensors.warnings
         facts = {"missing": sensors.missing, "outside": len(listed.values) - len(sensors.values)}
-        job.finish(result, sensors.name, facts)
-
-
-def constant_or_by_region(values: dict[str, Any]) -> Any:
-    return values["*"] if list(values) == ["*"] else values
+        job.finish(result, [sensors.name], sensors.lines, facts)
 
 
 def inside(domain: Domain, sensors: Sensors, path: Path, drop: bool) -> Sensors:

@@ -22,17 +22,30 @@ class MeshView:
 
 
 @dataclass(frozen=True)
+class SeriesView:
+    """The unknown at the times of the readings, and the first and last time at which they determine it."""
+
+    times: Array
+    values: Array
+    determined: Array
+    sensors: int
+    like_readings: bool
+
+
+@dataclass(frozen=True)
 class Export:
     """`solution` holds the columns of solution.csv, or None if that would be too large.
 
-    `write_fields` is collective, and writes the files for ParaView into a folder.
+    `write_fields` is collective, and writes the files for ParaView into a folder. `positions`, if
+    given, replaces the coordinates of the readings in fit.csv.
     """
 
     title: str
     solution: dict[str, Array] | None
-    view: MeshView | None = None
+    view: MeshView | SeriesView | None = None
     write_fields: Callable[[Path], None] | None = None
     facts: dict[str, Any] = field(default_factory=dict)
+    positions: dict[str, Array] | None = None
 
 
 @runtime_checkable

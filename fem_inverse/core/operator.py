@@ -37,6 +37,10 @@ class Operator(Owner, ABC):
     def derivative(self, x: Array) -> PETSc.Mat:
         """F′(x), with `mult` and a plain `multTranspose`. The operator owns it until the next call."""
 
+    def default_guess(self, measured: Array) -> float:
+        """The prior guess when the user gives none. Collective."""
+        return 0.0
+
     def adjoint(self, x: Array, residual: Array) -> Array:
         """F′(x)* applied to `residual`, in the inner products of the two spaces."""
         return self.domain.riesz(multiply(self.derivative(x), self.range.gram(residual), transpose=True))

@@ -39,11 +39,6 @@ class Location:
     cells: Array
     reference: Array
 
-    def without(self, dropped: Array) -> Location:
-        kept = ~dropped[self.mine]
-        renumbered = np.cumsum(~dropped)[self.mine[kept]] - 1
-        return Location(self.distance[~dropped], renumbered, self.cells[kept], self.reference[kept])
-
 
 def as_points(domain: Domain, points: Array) -> Array:
     points = np.asarray(points, dtype=float)
@@ -72,6 +67,14 @@ def locate(domain: Domain, points: Array) -> Location:
     owner = _least(comm, np.where(distance == least, comm.rank, comm.size).astype(float))
     mine = np.flatnonzero((owner == comm.rank) & np.isfinite(least))
     return Location(least, mine, cells[mine], reference[mine])
+
+
+def locate_inside(domain: Domain, points: Array) -> Location:
+    location = locate(domain, points)
+    if len(outside := np.flatnonzero(np.isinf(location.distance))):
+        where = ", ".join(f"{x:.10g}" for x in points[outside[0]])
+        raise InputError(f"{len(outside)} points lie outside the mesh; the first is number {outside[0]}, at ({where})")
+    return location
 
 
 def _least(comm: MPI.Comm, values: Array) -> Array:

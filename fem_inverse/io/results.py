@@ -28,12 +28,14 @@ FILES = ("summary.json", "solution.csv", "solution.xdmf", "solution.h5", "fit.cs
 
 @dataclass(frozen=True)
 class Origin:
-    """What a command knows of a run, and a bare result does not."""
+    """What a command knows of a run, and a bare result does not. `lines` has the line of each reading."""
 
     inputs: Sequence[Path] = ()
     case: str | None = None
     settings: dict[str, Any] = field(default_factory=dict)
-    quantity: str = "reading"
+    names: Sequence[str] = ()
+    lines: Array | None = None
+    truth: Array | None = None
     facts: dict[str, Any] = field(default_factory=dict)
 
 
@@ -48,15 +50,23 @@ def save_result(result: Result, folder: Path, origin: Origin | None = None) -> P
     summary = _summary(result, export, origin)
 
     def write(scratch: Path) -> None:
-        used = table.pop("used").astype(bool)
+        used, measured, fitted = table.pop("used").astype(bool), table.pop("measured"), table.pop("fitted")
+        positions, present = export.positions or table, ~np.isnan(measured)
         if export.solution is not None:
             write_table(scratch / "solution.csv", export.solution)
-        write_table(scratch / "fit.csv", table)
+        columns = positions | {"measured": measured, "fitted": fitted}
+        write_table(scratch / "fit.csv", {name: column[present] for name, column in columns.items()})
+        lines = {} if origin.lines is None else {"line": origin.lines}
+        summary["outliers"] = [
+            _plain({name: column[row] for name, column in (lines | columns).items()})
+            for row in np.flatnonzero(present & ~used)
+        ]
         (scratch / "summary.json").write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n")
         if origin.case is not None:
             (scratch / "case.toml").write_text(origin.case, encoding="utf-8")
-        *positions, measured, fitted = table.values()
-        readings = Readings(np.column_stack(positions), measured, fitted, used, origin.quantity)
+        readings = Readings(
+            np.column_stack(list(table.values())), measured, fitted, used, list(origin.names), origin.truth
+        )
         page = result_page(export, readings, summary, origin.settings)
         (scratch / "report.html").write_text(page, encoding="utf-8")
 

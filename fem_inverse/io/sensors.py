@@ -104,7 +104,7 @@ def _sensors(
         axes = "xyz" if has_z else "xy"
     places = coordinate_columns(table, axes, chosen)
     bounds = None if error is None else table.find(error)
-    column = _value_column(table, [*places, bounds]) if value is None else table.find(value)
+    column = value_column(table, [*places, bounds]) if value is None else table.find(value)
     if column in places:
         raise InputError(
             f"{table.label(column)} is taken as a coordinate; name the coordinates with --x and --y",
@@ -126,7 +126,7 @@ def _sensors(
     return Sensors(points, values, errors, table.lines, table.label(column), len(skipped), warnings).select(present)
 
 
-def _value_column(table: Table, taken: list[int | None]) -> int:
+def value_column(table: Table, taken: list[int | None]) -> int:
     candidates = [j for j in data_columns(table) if j not in taken]
     # A flat mesh's sensors may still list their third coordinate.
     spare = [j for j in candidates if plain(table.names[j]) in ("x", "y", "z") or len(set(table.columns[j])) == 1]
@@ -135,7 +135,7 @@ def _value_column(table: Table, taken: list[int | None]) -> int:
     if len(named or candidates) == 1:
         return (named or candidates)[0]
     if not candidates:
-        raise InputError("no column of numbers is left for the readings after the coordinates", table.path)
+        raise InputError("no column of numbers is left for the readings", table.path)
     raise InputError(
         f"the readings could be in column {table.described(candidates)}; choose one with --value", table.path
     )

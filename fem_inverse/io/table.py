@@ -6,8 +6,8 @@ import csv
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from itertools import chain
+from dataclasses import dataclass, field, replace
+from itertools import chain, compress
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +48,11 @@ class Table:
     separator: str = ","
     decimal: str | None = None
     warnings: list[str] = field(default_factory=list)
+
+    def select(self, rows: Array) -> Table:
+        """The rows where the mask is true. The warnings are shared."""
+        columns = self.columns if rows.all() else [list(compress(cells, rows)) for cells in self.columns]
+        return replace(self, columns=columns, lines=self.lines[rows])
 
     def label(self, column: int) -> str:
         return self.names[column] or f"column {column + 1}"
@@ -144,7 +149,8 @@ def _parse(lines: list[str], path: Path) -> Table:
             skipped.append(number)
             continue
         if any(row[layout.width :]) or (layout.separator == BLANKS and len(row) < layout.width):
-            if not is_value(row[0]) and 0 in layout.valued:
+            event = any(cell[:1].isalpha() and not is_missing(cell) for j, cell in enumerate(row) if j in layout.valued)
+            if event:
                 skipped.append(number)
                 continue
             raise InputError(

@@ -22,7 +22,7 @@ from fem_inverse.core.space import Space
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain, GroupKey, as_domain
 from fem_inverse.fem.fields import export_fields
-from fem_inverse.fem.probes import as_points, locate, probe_matrix
+from fem_inverse.fem.probes import as_points, locate_inside, probe_matrix
 from fem_inverse.fem.spaces import FunctionSpace, as_function, solver_options
 from fem_inverse.fem.transport import Transport, fixed_values
 
@@ -113,9 +113,7 @@ class SourceProblem(LinearOperator):
 
     def _sensors(self, points: Any) -> tuple[Space, PETSc.Mat]:
         points = as_points(self.geometry, points)
-        location = locate(self.geometry, points)
-        if len(outside := np.flatnonzero(np.isinf(location.distance))):
-            raise PointsOutside(outside, points)
+        location = locate_inside(self.geometry, points)
         if snapped := np.count_nonzero(location.distance):
             self.warnings.append(
                 f"{snapped} of the sensors lay just outside the mesh, by {location.distance.max():.3g} at "
@@ -213,12 +211,3 @@ class SourceProblem(LinearOperator):
         }
         facts["linear_solver"] = "direct" if self._system.is_direct else "multigrid"
         return export_fields(self.geometry, fields, facts)
-
-
-class PointsOutside(InputError):
-    """Sensors lie outside the mesh. `indices` says which."""
-
-    def __init__(self, indices: Array, points: Array) -> None:
-        where = ", ".join(f"{x:.10g}" for x in points[indices[0]])
-        super().__init__(f"{len(indices)} points lie outside the mesh; the first is number {indices[0]}, at ({where})")
-        self.indices = indices

@@ -30,7 +30,7 @@ def shown(value: Any) -> str:
         return ", ".join(f"{key} = {shown(entry)}" for key, entry in value.items()) or "none"
     if isinstance(value, list | tuple):
         return ", ".join(map(shown, value))
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+    return f"{value:.{4 if abs(value) < 100 else 7}g}" if isinstance(value, float) else str(value)
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -52,8 +52,8 @@ class Page:
     def text(self, text: str, style: str = "") -> None:
         self.parts.append(f'<p class="{style}">{escape(text)}</p>')
 
-    def table(self, rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> None:
-        def line(tag: str, cells: Sequence[Any]) -> str:
+    def table(self, rows: Iterable[Iterable[Any]], header: Sequence[str] = ()) -> None:
+        def line(tag: str, cells: Iterable[Any]) -> str:
             return "<tr>" + "".join(f"<{tag}>{escape(shown(cell))}</{tag}>" for cell in cells) + "</tr>\n"
 
         head = line("th", header) if header else ""

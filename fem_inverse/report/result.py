@@ -9,9 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.export import Export, MeshView
+from fem_inverse.core.export import Export, MeshView, SeriesView
 from fem_inverse.report.maps import MOST_MARKERS, field_figure, frame
 from fem_inverse.report.page import Page, literal, new_figure
+from fem_inverse.report.series import history_figure, time_axis
 
 _FACTS = {
     "readings": "Readings fitted",
@@ -21,6 +22,9 @@ _FACTS = {
     "residual_max": "Largest residual",
     "residual_rms": "RMS residual",
     "rounding_step": "Rounding step of the readings",
+    "determined": "Determined from and to",
+    "truth_rms": "RMS error there, against the true value",
+    "truth_max": "Largest error there",
     "binding": "Readings at the bound",
     "duality_gap": "Relative duality gap",
     "method": "Method",
@@ -36,7 +40,12 @@ class Readings:
     measured: Array
     fitted: Array
     used: Array
-    quantity: str
+    names: list[str]
+    truth: Array | None
+
+    @property
+    def quantity(self) -> str:
+        return self.names[0] if len(self.names) == 1 else "reading"
 
 
 def result_page(export: Export, readings: Readings, summary: dict[str, Any], settings: dict[str, Any]) -> str:
@@ -53,12 +62,20 @@ def result_page(export: Export, readings: Readings, summary: dict[str, Any], set
         used = readings.used
         figure = field_figure(export.view, readings.positions[used], readings.measured[used], readings.quantity)
         page.figure(figure, "The solution and the state that it gives")
+    elif isinstance(export.view, SeriesView):
+        names = readings.names or [f"sensor {n + 1}" for n in range(export.view.sensors)]
+        figure = history_figure(export.view, export.title, readings.measured, readings.used, names, readings.truth)
+        page.figure(figure, "The solution and the readings over time")
     elif export.solution is not None:
         page.figure(_curve_figure(export.solution), "The solution")
     page.table((label, summary[key]) for key, label in _FACTS.items() if summary.get(key) is not None)
 
     page.heading("Fit and residuals")
     page.figure(_fit_figure(readings, export.view), "Fitted against measured values, and the residuals")
+
+    if outliers := summary["outliers"]:
+        page.heading("Readings set aside")
+        page.table((row.values() for row in outliers), list(outliers[0]))
 
     page.heading("How α was chosen")
     page.text(summary.get("alpha_explanation", "The prior guess needed no correction."))
@@ -102,6 +119,10 @@ def _fit_figure(readings: Readings, view: Any) -> Figure:
         dots = right.scatter(*readings.positions[drawn, :2].T, s=size, c=fitted - measured, **colours)
         figure.colorbar(dots, label="fitted − measured")
         frame(right, view.points[:, :2], view.axes)
+    elif isinstance(view, SeriesView):
+        right.scatter(view.times[drawn // view.sensors], fitted - measured, s=min(size, 6), linewidths=0)
+        right.set_ylabel("fitted − measured")
+        time_axis(right, view.times)
     else:
         right.scatter(readings.positions[drawn, 0], fitted - measured, s=size, linewidths=0)
         right.set(xlabel="position", ylabel="fitted − measured")

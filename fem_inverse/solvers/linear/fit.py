@@ -5,16 +5,29 @@ from __future__ import annotations
 import time
 from typing import Any
 
+import numpy as np
+
 from fem_inverse.core.errors import InputError, NotConverged, require_positive
 from fem_inverse.core.operator import LinearOperator
+from fem_inverse.core.parallel import anywhere
 from fem_inverse.core.result import Result
 from fem_inverse.solvers.linear.forms import Forms
 from fem_inverse.solvers.linear.least_squares import LeastSquaresPath
 from fem_inverse.solvers.linear.linf import LinfPath
+from fem_inverse.solvers.linear.noise import rounding_step
+from fem_inverse.solvers.linear.outliers import Screening, screen
 from fem_inverse.solvers.linear.problem import Problem, Stalled
 from fem_inverse.solvers.linear.rules import PAPER_SIGMA, Chooser
 
 RULES = ("auto", "balance", "balance-paper", "discrepancy")
+_TAILS = "The residuals do not look bounded: the largest few decide an L∞ fit. Least squares (--fit l2) may do better."
+
+
+def outlier_warning(count: int, where: str = "") -> str:
+    return (
+        f"Set aside {count} reading{'s' * (count > 1)} that no smooth solution can meet{where}. "
+        "Give --keep-outliers to fit all."
+    )
 
 
 def fit_linf(
@@ -27,6 +40,7 @@ def fit_linf(
     guess: Any = None,
     method: str = "auto",
     sigma: float = PAPER_SIGMA,
+    keep_outliers: bool = False,
 ) -> Result:
     """Minimise ½·max|F(x) − values|² + ½·α·‖x − guess‖². Collective.
 
@@ -39,14 +53,16 @@ def fit_linf(
             "balance" is the balancing principle, free of units, and "balance-paper" that of Clason.
         noise: A bound on the errors, if known. With it, "auto" solves the Morozov form.
         errors: Each reading's own bound. Residuals are divided by it, and `noise` defaults to 1.
-        guess: The prior guess; zero by default.
+        guess: The prior guess. By default zero, or for a surface temperature the best constant.
         method: "auto", or one form of the Newton step: "working-set", "state" or "matrix-free".
         sigma: The constant of "balance-paper".
+        keep_outliers: Fit every reading. By default the few that no smooth solution can meet are set
+            aside, and `result.details["outliers"]` lists their indices.
 
     Raises:
         NotConverged: If α runs away or nothing meets the noise bound. It carries the last iterate.
     """
-    return _fit("linf", model, values, alpha, noise, errors, guess, method, sigma)
+    return _fit("linf", model, values, alpha, noise, errors, guess, method, sigma, keep_outliers)
 
 
 def fit_l2(
@@ -64,7 +80,7 @@ def fit_l2(
 
     The arguments are those of `fit_linf`, but `noise` and `errors` are standard deviations.
     """
-    return _fit("l2", model, values, alpha, noise, errors, guess, method, sigma)
+    return _fit("l2", model, values, alpha, noise, errors, guess, method, sigma, True)
 
 
 def _fit(
@@ -77,6 +93,7 @@ def _fit(
     guess: Any,
     method: str,
     sigma: float,
+    keep_outliers: bool,
 ) -> Result:
     if not isinstance(model, LinearOperator):
         raise InputError(f"this fit needs a linear model, not a {type(model).__name__}")
@@ -87,14 +104,31 @@ def _fit(
     started = time.perf_counter()
     problem = Problem(model, values, errors, guess)
     forms = Forms(problem, method)
-    chooser = Chooser(LinfPath(forms) if fit == "linf" else LeastSquaresPath(forms))
+    step = rounding_step(problem.comm, problem.measured[problem.used]) if errors is None else None
+    if errors is not None and noise is None:
+        noise = 1.0  # the rows are scaled by their errors
+    screening = Screening(np.zeros_like(problem.used))
+    if fit == "linf" and not (keep_outliers and rule != "auto") and problem.peak(problem.data) > 0:
+        screening = screen(forms, noise, step, set_aside=not keep_outliers)
+    outliers = (
+        np.flatnonzero(problem.space.gather(screening.outliers)).tolist()
+        if anywhere(problem.comm, screening.outliers)
+        else []
+    )
+    if outliers and step is None and errors is None:
+        step = rounding_step(problem.comm, problem.measured[problem.used])  # an outlier may be off the grid
+    chooser = Chooser(LinfPath(forms) if fit == "linf" else LeastSquaresPath(forms), step, screening.scatter)
+    if outliers:
+        chooser.warnings.append(outlier_warning(len(outliers)))
+    if screening.has_tails:
+        chooser.warnings.append(_TAILS)
     try:
         point, failure = chooser.choose(rule, noise, require_positive("sigma", sigma)), None
     except Stalled as stalled:
         point, failure = stalled.point, str(stalled)
     solution = problem.guess + problem.representers(point.coefficients)
     details = {"fit": fit, "alpha_rule": rule if isinstance(rule, str) else "given", **chooser.facts}
-    details |= {"misfit": point.misfit, "solution_norm": point.norm, **point.details}
+    details |= {"misfit": point.misfit, "solution_norm": point.norm, **point.details, "outliers": outliers}
     gap = point.details.get("duality_gap")
     result = Result(
         model=model,

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.operator import HasStateEquation
+from fem_inverse.core.recursion import HasRecursion
 from fem_inverse.solvers.linear.columns import Columns
 from fem_inverse.solvers.linear.problem import Problem
 from fem_inverse.solvers.linear.state_form import StateInverse
-from fem_inverse.solvers.linear.systems import KrylovSystem
+from fem_inverse.solvers.linear.systems import Inverse, KrylovSystem
 
 METHODS = ("auto", "working-set", "state", "matrix-free")
 # Around this size a dense factorisation starts to cost more than a sparse one of the state form.
@@ -22,18 +23,30 @@ class Forms:
         if method not in METHODS:
             raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
         model = problem.model
-        if method == "state" and not isinstance(model, HasStateEquation):
-            raise InputError("the state form needs a model that solves a PDE; use the method 'auto'")
+        inverse: type[Inverse] | None = None
+        if isinstance(model, HasRecursion):
+            from fem_inverse.solvers.linear.smoother import SmootherInverse  # late: Numba takes a while
+
+            inverse = SmootherInverse
         # A PDE too large to factorise has a state form that is larger still.
-        factorised = isinstance(model, HasStateEquation) and model.state_equation.system.is_direct
-        sparse = method == "state" or (factorised and method != "matrix-free")
+        elif isinstance(model, HasStateEquation) and (model.state_equation.system.is_direct or method == "state"):
+            inverse = StateInverse
+        elif method == "state":
+            raise InputError("the state form needs a model that solves a PDE; use the method 'auto'")
+        if method == "matrix-free":
+            inverse = None
         self.problem, self.columns = problem, Columns(problem)
-        self.whole = KrylovSystem(problem, StateInverse if sparse else None)
-        self.whole_name = "state" if sparse else "matrix-free"
-        capacities = {"auto": _SMALL_SET if sparse else _LARGEST_SET, "working-set": _LARGEST_SET}
-        self.capacity = capacities.get(method, 0)
+        self.whole, self.whole_name = KrylovSystem(problem, inverse), "state" if inverse else "matrix-free"
+        # A recursion in time is as quick as any dense solve, however few readings bind.
+        self._quick = isinstance(model, HasRecursion) and inverse is not None
+        automatic = 0 if self._quick else _SMALL_SET if inverse else _LARGEST_SET
+        self.capacity = {"auto": automatic, "working-set": _LARGEST_SET}.get(method, 0)
 
     @property
     def holds_all(self) -> bool:
         """Whether G for all readings is worth storing."""
         return self.problem.count <= min(self.capacity, _SMALL_SET)
+
+    @property
+    def least_squares_is_cheap(self) -> bool:
+        return self._quick or self.problem.count <= _SMALL_SET

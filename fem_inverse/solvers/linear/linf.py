@@ -23,31 +23,38 @@ class LinfPath:
         self.history: list[dict] = []
         self.working_set = WorkingSet(forms.columns, forms.capacity) if forms.capacity else None
         zero = np.zeros_like(self.problem.data)
-        self.state = Iterate.at(zero, zero, 0.0, self.problem.data)
+        self.state = self.cold = Iterate.at(zero, zero, 0.0, self.problem.data)
 
     def measure(self, values: Array) -> float:
         return self.problem.peak(values)
 
     def solve(self, alpha: float) -> Point:
         """The Tikhonov form."""
-        point = self._minimise(alpha, None)
-        if not point.details["duality_gap"] <= _WORST_GAP:
-            raise Stalled(
-                f"at α = {alpha:.3g} the duality gap stays at {point.details['duality_gap']:.1g} of the "
-                "objective: this α is too small for double precision; use a larger one",
-                point,
-            )
-        return point
+        return self._certified(self._minimise(alpha, None))
 
     def meet(self, bound: float) -> Point:
         """The Morozov form: the least ‖x‖ with max|Kx − y| ≤ bound."""
         point = self._minimise(self.problem.scale, bound)
         if not point.misfit <= bound * (1 + _WORST_GAP):
             raise Stalled(self.problem.unreachable(bound), point)
+        return self._certified(point)
+
+    def _certified(self, point: Point) -> Point:
+        gap = point.details["duality_gap"]
+        if not gap <= _WORST_GAP:
+            raise Stalled(
+                f"at α = {point.alpha:.3g} the duality gap stays at {gap:.1g} of the objective: this α is "
+                "too small for double precision; use a larger one, or a larger noise level",
+                point,
+            )
         return point
 
     def _minimise(self, alpha: float, bound: float | None) -> Point:
         problem, state = self.problem, self.state
+        # A start that fits far closer than the answer is worse than none.
+        last_alpha = self.history[-1]["alpha"] if self.history else np.inf
+        if (alpha > 30 * last_alpha) if bound is None else (bound > 1.5 * state.c):
+            state = self.cold
         if bound is not None:
             state = Iterate.at(state.q, state.u, bound, problem.data)
         newton = Newton(self.forms.whole, problem.data, problem.weights, alpha, problem.scale, bound is not None)

@@ -20,7 +20,8 @@ from fem_inverse.core.progress import progress
 from fem_inverse.solvers.linear.systems import System
 
 _GROWTH = 10.0
-_STEPS_FOR_EACH_GAMMA = 10
+# Raising γ before the active set has settled makes later steps crawl, so this is generous.
+_STEPS_FOR_EACH_GAMMA = 50
 _STEPS_FOR_LAST_GAMMA = 200
 # Beyond γ·G/α of this size, the ridge drowns in the rounding error of G.
 _STIFFEST = 1e15

@@ -51,7 +51,7 @@ class Scatter:
     fit: Point
 
 
-def estimate_scatter(path: LeastSquaresPath) -> Scatter:
+def estimate_scatter(path: LeastSquaresPath, start: float | None = None) -> Scatter:
     """By the marginal likelihood, with a Gaussian prior and Gaussian noise of unknown sizes.
 
     At its maximum, α‖x‖² is to the mean square residual as the degrees of freedom that the fit uses
@@ -69,5 +69,5 @@ def estimate_scatter(path: LeastSquaresPath) -> Scatter:
             0.0 if left(point) < 1e-4 * problem.count else float(np.log(prior * left(point) / point.misfit**2 + 1e-300))
         )
 
-    fit, _ = falling_root(lambda alpha: path.solve(alpha, count_freedom=True), surplus, problem.scale, 0.02)
+    fit, _ = falling_root(lambda alpha: path.solve(alpha, count_freedom=True), surplus, problem.scale, 0.02, start)
     return Scatter(fit.misfit * (problem.count / left(fit)) ** 0.5, fit)

@@ -49,16 +49,16 @@ class Problem:
     def __init__(self, model: LinearOperator, values: Any, errors: Any = None, guess: Any = None) -> None:
         self.model, self.space, self.comm = model, model.range, model.range.comm
         self.measured, self.same_errors = self.space.vector(values), errors is None
-        self.guess = model.domain.vector(0.0 if guess is None else guess)
         self.use(~np.isnan(self.measured))
         self.errors = np.where(self.used, self.space.vector(1.0 if errors is None else errors), 1.0)
         if anywhere(self.comm, np.isinf(self.measured)):
             raise InputError("a reading is infinite; give NaN for a missing one")
         if anywhere(self.comm, ~(np.isfinite(self.errors) & (self.errors > 0))):
             raise InputError("the error of every reading must be a positive number")
+        self.guess = model.domain.vector(model.default_guess(self.measured) if guess is None else guess)
         if anywhere(self.comm, ~np.isfinite(self.guess)):
             raise InputError("the prior guess must be finite")
-        self.start = model.background if guess is None else model(self.guess)
+        self.start = model(self.guess) if anywhere(self.comm, self.guess) else model.background
         self.data = np.where(self.used, (self.measured - self.start) / self.errors, 0.0)
 
     def use(self, readings: Array) -> None:

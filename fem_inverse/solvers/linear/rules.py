@@ -12,7 +12,7 @@ from fem_inverse.core.errors import InputError
 from fem_inverse.core.progress import progress
 from fem_inverse.solvers.linear.least_squares import LeastSquaresPath
 from fem_inverse.solvers.linear.linf import LinfPath
-from fem_inverse.solvers.linear.noise import estimate_scatter, rounding_step
+from fem_inverse.solvers.linear.noise import Scatter, estimate_scatter
 from fem_inverse.solvers.linear.problem import Point, Stalled
 from fem_inverse.solvers.linear.search import LARGEST, SMALLEST
 
@@ -33,20 +33,19 @@ class Chooser:
     """Each rule returns the minimiser at its α, and leaves in `facts` how it got there."""
 
     path: Path
+    step: float | None
+    scatter: Scatter | None
     facts: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.problem = problem = self.path.problem
         self.signal = self.path.measure(problem.data)
-        self.step = rounding_step(problem.comm, problem.measured[problem.used]) if problem.same_errors else None
         # The misfit that rounding alone leaves.
         self.floor = (self.step or 0.0) * (0.5 if isinstance(self.path, LinfPath) else _ROUNDING_DEVIATION)
         self.facts["rounding_step"] = self.step
 
     def choose(self, rule: str | float, noise: float | None, sigma: float) -> Point:
-        if noise is None and not self.problem.same_errors:
-            noise = 1.0  # the rows are scaled by their errors
         if self.signal == 0:
             return self._guess(np.inf if isinstance(rule, str) else rule)
         if not isinstance(rule, str):
@@ -56,7 +55,7 @@ class Chooser:
             self._because(f"Balancing principle as Clason prints it, with σ = {sigma:g}. It depends on the units.")
             return self._balance(lambda point: sigma, _PAPER_FIRST_ALPHA)
         if rule == "balance":
-            return self._balance_unit_free()
+            return self._balance_unit_free(self.problem.scale)
         if noise is not None:
             level = f"the given noise level, {noise:.4g}" if self.problem.same_errors else "each reading's error"
             return self._meet(noise, f"Discrepancy principle: the smallest solution that fits within {level}.")
@@ -88,11 +87,12 @@ class Chooser:
             f"solution that fits within the rounding error, {self.floor:.4g}.",
         )
 
-    def _balance_unit_free(self, floor: float = 0.0) -> Point:
+    def _unit_free_sigma(self, point: Point) -> float:
+        return _BALANCE_SIGMA * self.path.measure(point.predicted)
+
+    def _balance_unit_free(self, alpha: float, floor: float = 0.0) -> Point:
         self._because("Balancing principle, free of units: ½α‖x‖² = 0.1 · signal · misfit.")
-        return self._balance(
-            lambda point: _BALANCE_SIGMA * self.path.measure(point.predicted), self.problem.scale, floor
-        )
+        return self._balance(self._unit_free_sigma, alpha, floor)
 
     def _balance(self, sigma: Callable[[Point], float], alpha: float, floor: float = 0.0) -> Point:
         """The fixed-point iteration α ← σ·misfit / (½‖x‖²). It gives up once the misfit is below `floor`."""
@@ -130,34 +130,52 @@ class Chooser:
         )
 
     def _auto_linf(self, path: LinfPath) -> Point:
-        """The rounding error if it explains the scatter; else balancing, unless the noise is lower than it assumes."""
-        try:
-            balanced = self._balance_unit_free(max(self.floor, _LEAST_NOISE * self.signal))
-        except Stalled:
-            balanced = None
-        facts = dict(self.facts)
-        if balanced is not None and not path.forms.holds_all:
-            # With this many readings the scatter is dear to estimate, and these two cases do not need it.
-            if balanced.misfit <= 2 * self.floor and (point := self._try_rounding()):
-                return point
-            if balanced.misfit >= max(self.signal / 20, self.floor):
-                self.facts = facts
-                return balanced
-        scatter = estimate_scatter(LeastSquaresPath(path.forms))
-        explained = scatter.deviation <= 1.2 * _ROUNDING_DEVIATION * (self.step or 0.0)
-        if explained and self.floor >= _LEAST_NOISE * self.signal and (point := self._try_rounding()):
-            return point
+        """The rounding error if it explains the scatter; else the estimated bound, or balancing if that is tighter."""
+        least = max(self.floor, _LEAST_NOISE * self.signal)
+        # With many readings the scatter is dear to estimate, and these two cases do not need it.
+        if self.scatter is None and not path.forms.least_squares_is_cheap:
+            balanced = self._try_balance(self.problem.scale, least)
+            if balanced is not None:
+                facts = dict(self.facts)
+                if balanced.misfit <= 2 * self.floor and (point := self._try_rounding()):
+                    return point
+                if balanced.misfit >= max(self.signal / 20, least):
+                    self.facts = facts
+                    return balanced
+        scatter = self.scatter or estimate_scatter(LeastSquaresPath(path.forms))
         attained = path.measure(scatter.fit.predicted - self.problem.data)
-        level = max(attained, 2 * scatter.deviation, self.floor, _LEAST_NOISE * self.signal)
-        if balanced is not None and self.floor <= balanced.misfit <= level:
-            self.facts = facts
+        explained = max(scatter.deviation / (1.2 * _ROUNDING_DEVIATION), attained) <= (self.step or 0.0)
+        if explained and self.floor == least and (point := self._try_rounding()):
+            return point
+        level = max(attained, 2 * scatter.deviation, least)
+        beyond = f", and rounding to steps of {self.step:.4g} does not explain it all" if self.step else ""
+        found = f"The readings scatter by about {scatter.deviation:.3g}{beyond}."
+        for attempts_left in range(4, -1, -1):
+            try:
+                point = self._meet(
+                    level, f"{found} Discrepancy principle, for the noise bound that this suggests, {level:.4g}."
+                )
+                break
+            except Stalled:
+                if not attempts_left:
+                    raise
+                level *= 2  # the level can be met, but not in double precision
+        raises = 2 * self._unit_free_sigma(point) * point.misfit >= point.alpha * point.norm**2
+        if raises or attained > 4 * scatter.deviation:
+            return point  # balancing would smooth more, or would chase the tails of noise that is not bounded
+        # A fit tighter than the scatter means that balancing is on its way to zero.
+        facts, floor = dict(self.facts), max(least, scatter.deviation)
+        balanced = self._try_balance(point.alpha, floor)
+        if balanced is not None and floor <= balanced.misfit <= level:
             return balanced
-        beyond = f", more than rounding to steps of {self.step:.4g} explains" if self.step and not explained else ""
-        return self._meet(
-            level,
-            f"The readings scatter by about {scatter.deviation:.3g}{beyond}. Discrepancy principle, for the "
-            f"noise bound that this suggests, {level:.4g}.",
-        )
+        self.facts = facts
+        return point
+
+    def _try_balance(self, alpha: float, floor: float) -> Point | None:
+        try:
+            return self._balance_unit_free(alpha, floor)
+        except Stalled:
+            return None
 
     def _try_rounding(self) -> Point | None:
         """The fit within the rounding error, unless the model's own error makes it strain for that."""

@@ -5,7 +5,6 @@ It is a weighted least-squares fit. A reading outside the set has an infinite ri
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Protocol
 
 from mpi4py import MPI
@@ -57,6 +56,9 @@ class DenseSystem:
 class Inverse(Owner):
     """An approximate inverse of the system for one ridge."""
 
+    def __init__(self, problem: Problem, ridge: Array) -> None:
+        raise NotImplementedError
+
     def __call__(self, target: Array) -> Array:
         raise NotImplementedError
 
@@ -64,7 +66,7 @@ class Inverse(Owner):
 class KrylovSystem:
     """G applied through the model, on all ranks. With a good inverse, a few iterations suffice."""
 
-    def __init__(self, problem: Problem, inverse: Callable[[Problem, Array], Inverse] | None) -> None:
+    def __init__(self, problem: Problem, inverse: type[Inverse] | None) -> None:
         self.problem, self.inverse = problem, inverse
         self.comm, self.predict = problem.comm, problem.predict
 

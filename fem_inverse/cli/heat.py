@@ -1,0 +1,101 @@
+"""`fem-inverse heat`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from fem_inverse.cli.job import Job
+from fem_inverse.cli.settings import constant_or_by_region
+from fem_inverse.core.errors import InputError
+from fem_inverse.io.logs import read_log
+from fem_inverse.io.mesh.read import read_mesh
+from fem_inverse.models.heat.bodies import Body, HalfSpace, Solid, Wall
+from fem_inverse.models.heat.problem import HeatProblem
+
+
+def run(job: Job) -> None:
+    settings = job.settings
+    body, sensors = _body(job)
+    columns = job.chosen(
+        "value", "time", "truth", "error", "start", "end", "date_order", "time_unit", "missing", "decimal"
+    )
+    log = read_log(settings["log"], **columns)
+    if len(sensors) != len(log.names):
+        raise InputError(
+            f"there are {len(sensors)} depths or positions for {len(log.names)} columns; give one --value for each"
+        )
+    earliest = log.values[np.argsort(log.times)[:5]]
+    options = job.chosen("unknown", "initial", "prior", "prior_length")
+    with HeatProblem(log.times, sensors, body, ambient=float(np.nanmedian(earliest)), **options) as model:
+        result = job.fit(model, log.values, log.errors)
+        result.warnings[:0] = log.warnings
+        facts: dict[str, Any] = {"missing": log.missing}
+        if log.truth is not None:
+            inside = (model.seconds >= model.determined[0]) & (model.seconds <= model.determined[1])
+            errors = (model.history(result.solution) - log.truth)[inside & ~np.isnan(log.truth)]
+            if len(errors):
+                facts |= {"truth_rms": np.sqrt(np.mean(errors**2)), "truth_max": np.abs(errors).max()}
+        job.finish(result, log.names, np.repeat(log.lines, len(log.names)), facts, log.truth)
+
+
+def _body(job: Job) -> tuple[Body, Any]:
+    """The body that the settings describe, and the sensors' places in it."""
+    settings, flux = job.settings, job.settings["unknown"] == "flux"
+
+    def expect(kind: str, needed: tuple[str, ...], allowed: tuple[str, ...]) -> None:
+        others = (
+            "depth",
+            "diffusivity",
+            "conductivity",
+            "thickness",
+            "layer",
+            "back",
+            "heated",
+            "position",
+            "dirichlet",
+        )
+        for name in others:
+            if (settings[name] is None) if name in needed else (settings[name] is not None and name not in allowed):
+                raise InputError(
+                    f"{kind} {'needs' if name in needed else 'takes no'} --{name}; see fem-inverse heat --help"
+                )
+
+    if settings["layer"] is not None and settings["mesh"] is None:
+        expect("a layered wall", ("depth", "layer"), ("back",))
+        return Wall(settings["layer"], settings["back"]), settings["depth"]
+    if flux and settings["conductivity"] is None:
+        raise InputError("a heat flux needs --conductivity, in W/(m·K)")
+    if settings["mesh"] is not None:
+        expect("a mesh", ("diffusivity", "heated", "position"), ("conductivity", "dirichlet"))
+        diffusivity, conductivity = settings["diffusivity"], settings["conductivity"]
+        if conductivity is None and len(diffusivity) > 1:
+            raise InputError("regions of different diffusivity also need --conductivity")
+        conductivity = conductivity or {"*": 1.0}
+        try:
+            capacity = {
+                region: (conductivity.get(region) or conductivity["*"]) / (diffusivity.get(region) or diffusivity["*"])
+                for region in conductivity | diffusivity
+            }
+        except KeyError:
+            raise InputError("give --diffusivity and --conductivity for the same regions") from None
+        materials = map(constant_or_by_region, (conductivity, capacity))
+        return Solid(
+            read_mesh(settings["mesh"]), settings["heated"], *materials, settings["dirichlet"] or {}
+        ), settings["position"]
+
+    slab = settings["thickness"] is not None
+    expect(
+        "a slab" if slab else "a half-space", ("depth", "diffusivity"), ("conductivity", *("thickness", "back") * slab)
+    )
+    diffusivity, conductivity = (
+        constant_or_by_region(settings[name] or {"*": 1.0}) for name in ("diffusivity", "conductivity")
+    )
+    if isinstance(diffusivity, dict) or isinstance(conductivity, dict):
+        raise InputError("values by region need --mesh; for a wall of layers use --layer")
+    if slab:
+        return Wall([(settings["thickness"], conductivity, conductivity / diffusivity)], settings["back"]), settings[
+            "depth"
+        ]
+    return HalfSpace(diffusivity, conductivity), settings["depth"]

@@ -1,0 +1,62 @@
+"""A causal linear model as a recursion in time, which the ranks run one after the other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fem_inverse.core.arrays import Array
+
+
+@dataclass(frozen=True)
+class Recursion:
+    """At node k + 1 the state s ends with (xₖ, xₖ₊₁). It is `start`·x₀ at node 0; a step is s ← F·s, then xₖ₊₁.
+
+    Each rank owns a run of nodes, and the readings between the node before its first and its last.
+
+    Attributes:
+        bands: F's lower, main and upper diagonal and its column for xₖ, one row each.
+        outputs: For each sensor, the rows that give its reading at nodes k and k + 1.
+        ends: For each of this rank's nodes, the number of its readings up to that node.
+        sensors, shares: For each reading, its sensor, and how far it is from node k to k + 1.
+        decay, variance: The prior as a Markov chain: xₖ is decayₖ·xₖ₋₁ plus noise of this variance.
+        first: Whether this rank owns node 0.
+    """
+
+    comm: MPI.Comm
+    start: Array
+    bands: Array
+    outputs: Array
+    ends: Array
+    sensors: Array
+    shares: Array
+    decay: Array
+    variance: Array
+    first: bool
+
+    def relay(self, shape: tuple[int, ...], sweep: Callable[[Array], None], backward: bool = False) -> None:
+        """Pass a state, zero at first, through `sweep` on each rank in the order of time."""
+        comm, step = self.comm, -1 if backward else 1
+        state = np.zeros(shape)
+        if 0 <= comm.rank - step < comm.size:
+            comm.Recv(state, comm.rank - step)
+        sweep(state)
+        if 0 <= comm.rank + step < comm.size:
+            comm.Send(state, comm.rank + step)
+
+    @property
+    def arrays(self) -> tuple:
+        """What each compiled sweep takes first."""
+        return self.first, self.start, self.bands, self.outputs, self.ends, self.sensors, self.shares
+
+
+@runtime_checkable
+class HasRecursion(Protocol):
+    """A linear model that is causal in time. Its Newton steps then cost in proportion to its length."""
+
+    recursion: Recursion

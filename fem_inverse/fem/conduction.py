@@ -1,0 +1,153 @@
+"""The decaying modes of heat conduction in a body, by finite elements."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.errors import InputError
+from fem_inverse.core.linear_solver import LinearSolver
+from fem_inverse.core.matrices import multiply
+from fem_inverse.core.parallel import anywhere, total
+from fem_inverse.core.resources import Owner
+from fem_inverse.core.space import Space
+from fem_inverse.fem import compat
+from fem_inverse.fem.domain import Domain, Group, GroupKey
+from fem_inverse.fem.probes import locate_inside, probe_matrix
+from fem_inverse.fem.spaces import assemble, coefficient, nodes_of, owned_count, solver_options
+from fem_inverse.fem.transport import fixed_values
+
+_VECTORS_FOR_EACH_SHIFT = 6
+
+
+@dataclass(frozen=True)
+class Modes:
+    """Each sensor reads `steady` + `lifted`·g + Σ shapesⱼ·aⱼ, with aⱼ′ + ratesⱼ·aⱼ = loadsⱼ·u.
+
+    For a surface temperature g, u is −g′. For a flux, u is the flux and `lifted` is zero.
+    """
+
+    rates: Array
+    loads: Array
+    shapes: Array
+    lifted: Array
+    steady: Array
+
+
+def layered(thicknesses: Array) -> Domain:
+    """A serial mesh through a wall, with its layers as regions 0, 1, …, and finest towards the surface."""
+    edges = np.r_[0, np.cumsum(thicknesses)]
+    graded = edges[-1] * np.linspace(0, 1, 161) ** 2
+    apart = np.abs(graded[:, None] - edges).min(axis=1) > 1e-5 * edges[-1]
+    nodes = np.union1d(graded[apart], edges)[:, None]
+    cells = np.arange(len(nodes) - 1, dtype=np.int64)[:, None] + np.arange(2)
+    mesh = compat.create_mesh(MPI.COMM_SELF, cells, nodes, basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
+    middles = mesh.geometry.x[compat.cell_nodes(mesh), 0].mean(axis=1)
+    layers = np.searchsorted(edges, middles) - 1
+    return Domain(
+        mesh, [Group(None, n, 1, np.flatnonzero(layers == n).astype(np.int32)) for n in range(len(thicknesses))]
+    )
+
+
+def conduction_modes(
+    domain: Domain,
+    points: Array,
+    conductivity: Any,
+    capacity: Any,
+    heated: GroupKey,
+    dirichlet: Mapping[GroupKey, Any],
+    flux: bool,
+    times: tuple[float, float],
+) -> Modes:
+    """The modes that matter between the shortest and the longest of `times`. Collective.
+
+    They come from projecting on a rational Krylov space, which takes a few solves for each decade of time.
+    """
+    mesh, comm, surface = domain.mesh, domain.mesh.comm, domain.part(heated)
+    space = dolfinx.fem.functionspace(mesh, ("Lagrange", 2))
+    if surface.dimension != domain.dimension - 1 and flux:
+        raise InputError(f"a flux needs a group of boundary facets, and {heated!r} is not one")
+    fixed, values = fixed_values(domain, space, dirichlet if flux else {**dirichlet, heated: 0.0})
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    with Owner() as scope:
+        S = scope.own(
+            assemble(
+                coefficient(domain, "the conductivity", conductivity)
+                * ufl.dot(ufl.grad(u), ufl.grad(v))
+                * ufl.dx(degree=4)
+            )
+        )
+        M = scope.own(assemble(coefficient(domain, "the heat capacity", capacity) * u * v * ufl.dx(degree=4)))
+        readings = Space.of_readings(comm, points)
+        probe = scope.own(probe_matrix(space, locate_inside(domain, points), readings))
+        free = (~fixed)[:, None]
+
+        def solver(shift: float) -> LinearSolver:
+            A = scope.own(S.copy())
+            A.axpy(shift, M)
+            rows = np.flatnonzero(fixed) + A.getOwnershipRange()[0]
+            A.zeroRowsColumns(rows.astype(PETSc.IntType), diag=A.norm(PETSc.NormType.INFINITY))
+            return scope.own(LinearSolver(A, "conduction_", solver_options(space, "auto", symmetric=True)))
+
+        def solve(shift: float, block: Array, repeats: int = 1) -> Array:
+            factors, found = solver(shift), []
+            for _ in range(repeats):
+                found.append(factors.solve(block * free))
+                block = multiply(M, found[-1])
+                block /= np.sqrt(total(comm, np.sum(block**2))) or 1.0
+            scope.release(factors)
+            scope.release(factors.matrix)
+            return np.hstack(found)
+
+        heat = nodes_of(space, surface.dimension, surface.entities)
+        lifts = np.column_stack([heat * (not flux), values])
+        if anywhere(comm, fixed):
+            lifts -= solve(0.0, multiply(S, lifts))
+        load = _surface_load(space, surface) if flux else multiply(M, lifts[:, 0])
+        shifts = np.geomspace(1 / times[1], 10 / times[0], int(np.log10(10 * times[1] / times[0])) + 2)
+        basis = np.zeros((owned_count(space), 0))
+        for shift in shifts:
+            for vector in solve(shift, load[:, None], _VECTORS_FOR_EACH_SHIFT).T:
+                basis = _extended(comm, M, basis, vector)
+        if basis.shape[1] == 0:
+            raise InputError(f"no heat enters the body through {heated!r}")
+        rates, vectors = comm.bcast(np.linalg.eigh(total(comm, basis.T @ multiply(S, basis))))
+        basis = basis @ vectors
+        lifted, steady = readings.gather(multiply(probe, lifts)).T
+        return Modes(
+            rates.clip(0),
+            total(comm, basis.T @ (load * ~fixed)),
+            readings.gather(multiply(probe, basis)).T,
+            lifted,
+            steady,
+        )
+
+
+def _extended(comm: MPI.Comm, M: PETSc.Mat, basis: Array, vector: Array) -> Array:
+    """`basis`, orthonormal in M, with what `vector` adds to it."""
+    sizes = []
+    for _ in range(3):
+        dual = multiply(M, vector)
+        sizes.append(np.sqrt(abs(total(comm, vector @ dual))))
+        vector = vector - basis @ total(comm, basis.T @ dual)
+    return np.column_stack([basis, vector / sizes[-1]]) if sizes[-1] > 1e-11 * sizes[0] else basis
+
+
+def _surface_load(space: dolfinx.fem.FunctionSpace, surface: Group) -> Array:
+    mesh, facets = space.mesh, np.unique(surface.entities).astype(np.int32)
+    mesh.topology.create_connectivity(surface.dimension, mesh.topology.dim)
+    tags = dolfinx.mesh.meshtags(mesh, surface.dimension, facets, np.ones(len(facets), np.int32))
+    vector = dolfinx.fem.assemble_vector(dolfinx.fem.form(ufl.TestFunction(space) * ufl.ds(1, subdomain_data=tags)))
+    vector.scatter_reverse(dolfinx.la.InsertMode.add)
+    return vector.array[: owned_count(space)].copy()

@@ -1,0 +1,72 @@
+"""Functions of time on a DOLFINx interval mesh, with their values in the order of time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import ufl
+
+from fem_inverse.core import linear_solver
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.errors import InputError, require_positive
+from fem_inverse.core.matrices import multiply, sparse_matrix
+from fem_inverse.core.parallel import together
+from fem_inverse.core.resources import Owner
+from fem_inverse.core.space import GramSpace
+from fem_inverse.fem.spaces import PRIORS, as_function, assemble, owned_count
+
+
+class TimeSpace(GramSpace):
+    """Piecewise linear functions on `count` nodes `step` apart, with the norm ∫x² or ∫x² + length²·x′².
+
+    With `constant`, they are piecewise constant instead, and the nodes are the middles of the cells.
+    Each rank owns one run of nodes, whatever the mesh's partition: a recursion in time needs that.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, start: float, step: float, count: int, prior: str, length: float, constant: bool = False
+    ) -> None:
+        if prior not in PRIORS[: 1 if constant else None]:
+            raise InputError(f"unknown prior {prior!r}; choose from {', '.join(PRIORS[: 1 if constant else None])}")
+        self.step, self._constant = step, constant
+        self._square = require_positive("the prior's length", length) ** 2 if prior == "h1" else 0.0
+        cells, left = count - 1 + constant, start - constant * step / 2
+        mesh = dolfinx.mesh.create_interval(comm, cells, [left, left + cells * step])
+        self.space = dolfinx.fem.functionspace(mesh, ("DG", 0) if constant else ("Lagrange", 1))
+        nodes = np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+        places = np.rint((self.space.tabulate_dof_coordinates()[: owned_count(self.space), 0] - start) / step)
+        self._to_mesh = self.own(
+            sparse_matrix(comm, len(nodes), np.arange(len(places) + 1), places, np.ones(len(places)))
+        )
+        u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        slope = 0 if constant else dolfinx.fem.Constant(mesh, self._square) * u.dx(0) * v.dx(0)
+        with Owner() as scope:
+            matrix = scope.own(assemble((u * v + slope) * ufl.dx)).ptap(self._to_mesh)
+        weights = np.where(np.isin(nodes, (0, count - 1)) & (not constant), step / 2, step)
+        # The matrix is tridiagonal, so each rank's incomplete factors are exact and CG needs few steps.
+        options = linear_solver.krylov("cg", "bjacobi") | ({"ksp_type": "preonly"} if comm.size == 1 else {})
+        super().__init__(comm, matrix, options, weights, (start + step * nodes)[:, None])
+
+    def vector(self, values: Any) -> Array:
+        """This rank's entries of a number, of a function of the time in seconds, or of a whole vector."""
+        assert self.points is not None
+        with together(self.comm):
+            values = values(self.points[:, 0]) if callable(values) else values
+        return super().vector(values)
+
+    def function(self, vector: Array) -> dolfinx.fem.Function:
+        return as_function(self.space, multiply(self._to_mesh, vector))
+
+    def markov_chain(self) -> tuple[Array, Array]:
+        """For this rank's nodes, aₖ and vₖ such that ‖x‖² = Σ (xₖ − aₖ·xₖ₋₁)²/vₖ."""
+        from fem_inverse.core.sweeps import pivots  # late: Numba takes a while
+
+        h, stiffness = self.step, self._square / self.step
+        diagonal, beside = (h / 2, 0.0) if self._constant else (h / 3 + stiffness, h / 6 - stiffness)
+        found = np.zeros(self.local_size)
+        pivots(diagonal, beside, 2 * diagonal if self._constant else diagonal, self.size, self.offset, found)
+        return -beside / found, 1 / found

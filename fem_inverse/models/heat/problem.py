@@ -1,0 +1,192 @@
+"""From the history of a surface's temperature or heat flux to the readings of sensors under it."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.errors import InputError
+from fem_inverse.core.export import Export, SeriesView
+from fem_inverse.core.matrices import multiply
+from fem_inverse.core.operator import LinearOperator
+from fem_inverse.core.parallel import joined, on_root, total
+from fem_inverse.core.result import Result
+from fem_inverse.fem.fields import write_xdmf
+from fem_inverse.fem.timeline import TimeSpace
+from fem_inverse.models.heat import convolution
+from fem_inverse.models.heat.bodies import Body
+from fem_inverse.models.heat.realisation import realise
+from fem_inverse.models.heat.record import RecordSpace
+from fem_inverse.models.heat.response import HalfSpaceResponse, Response, response_times
+
+MOST_NODES = 5_000_000
+# Up to this many entries the matrix is assembled.
+_ASSEMBLED_ENTRIES = 100_000
+_MOST_MIDPOINTS = 5000
+# In response times: how long before the record the unknown starts, and the time scale of the H¹ prior.
+_LEAD, _PRIOR_LENGTH = 10.0, 1.0
+
+
+class HeatProblem(LinearOperator):
+    """From the surface's history x(t) to the temperatures in a body. Every rank passes the same arguments.
+
+    Readings have a row for each time and a column for each sensor; NaN marks a missing one.
+
+    Args:
+        times: Seconds, or `numpy.datetime64` stamps. Steps may be uneven, and may have gaps.
+        sensors: A depth in metres for each sensor, or for a `Solid` its coordinates.
+        body: A `HalfSpace`, a `Wall` or a `Solid`.
+        unknown: "temperature", or "flux" for the heat flux into the surface in W/m².
+        initial: The body's uniform temperature at the first time, if it was at rest. By default that
+            state is unknown, and x starts early enough to stand for it.
+        ambient: For a flux and an unknown initial state, the body's temperature long before.
+        prior: "h1" for the penalty ∫x² + prior_length²·x′², or "l2" for ∫x².
+        prior_length: In seconds; by default the response time.
+        midpoint: Discretise as Clason and Hansen do: x is constant on even steps up to each time, the
+            kernel is sampled at their middles, and the body starts at rest at zero.
+
+    Attributes:
+        response_time: depth²/diffusivity for the shallowest sensor, or its like in another body.
+        determined: The first and last time, in seconds, at which the readings determine x.
+    """
+
+    def __init__(
+        self,
+        times: Any,
+        sensors: Any,
+        body: Body,
+        *,
+        unknown: str = "temperature",
+        initial: float | None = None,
+        ambient: float | None = None,
+        prior: str = "h1",
+        prior_length: float | None = None,
+        midpoint: bool = False,
+        comm: MPI.Comm = MPI.COMM_WORLD,
+    ) -> None:
+        if unknown not in ("temperature", "flux"):
+            raise InputError(f"the unknown is 'temperature' or 'flux', not {unknown!r}")
+        self.unknown, self.comm, self.times = unknown, comm, np.asarray(times)
+        self.seconds, step = _seconds_and_step(self.times)
+        first, last, flux = self.seconds.min(), self.seconds.max(), unknown == "flux"
+        span = (step, 100 * (last - first))
+        response = body.response(sensors, flux, span)
+        delays = response_times(response, step, last - first)
+        self.response_time, self._at_rest = float(delays.min()), initial is not None or midpoint
+        if self.response_time > 6 * (last - first):
+            raise InputError(
+                f"heat takes longer to reach the sensors than the record lasts ({last - first:g} s); "
+                "check the depth and the diffusivity, and their units"
+            )
+        lead = 0 if self._at_rest else int(np.ceil(min(_LEAD * delays.max(), 10 * (last - first)) / step - 1e-6))
+        count = lead + int(np.ceil((last - first) / step - 1e-6)) + 1
+        if count > MOST_NODES:
+            raise InputError(
+                f"the record spans {count:,} steps of {step:g} s, and the limit is {MOST_NODES:,}; "
+                "look for a wrong time stamp, or choose a window of time"
+            )
+        if count <= comm.size:
+            raise InputError(f"a record of {count} steps is too short for {comm.size} ranks; use fewer")
+        settle = 0.0 if self._at_rest else self.response_time / 2
+        self.determined = (first + settle, last - self.response_time / 4)
+        self._initial = 0.0 if midpoint and initial is None else initial
+        length = _PRIOR_LENGTH * max(self.response_time, step) if prior_length is None else prior_length
+        background = self._background(response, bool(getattr(body, "dirichlet", None)), ambient)
+        try:
+            start = first - (lead + midpoint / 2) * step
+            history = self.own(TimeSpace(comm, start, step, count, prior, length, midpoint))
+            self._grid = grid = convolution.Grid.of(history, lead + (self.seconds - first) / step)
+            readings = RecordSpace(comm, self.seconds, grid.rows, len(response.gain))
+            # Before its first node, an unknown temperature has stayed at its first value for ever.
+            steady = None if flux or self._at_rest else response.gain
+            if midpoint:
+                if not (isinstance(response, HalfSpaceResponse) and count == len(self.seconds) <= _MOST_MIDPOINTS):
+                    raise InputError(f"the midpoint rule needs a half-space and up to {_MOST_MIDPOINTS} even steps")
+                matrix = grid.assembled(step * response.kernel((np.arange(count) + 0.5) * step), None)
+            else:
+                modes = on_root(comm, partial(realise, response, step, count))
+                self.recursion = grid.recursion(modes, steady)
+                short = count * readings.size <= _ASSEMBLED_ENTRIES
+                matrix = (
+                    grid.assembled(response.weights(np.arange(count), step), steady)
+                    if short
+                    else convolution.shell(self.recursion)
+                )
+            super().__init__(self.own(matrix), history, readings, np.tile(background, (len(self.seconds), 1)))
+            if self._initial is not None and not flux:
+                # The surface stood at the initial temperature before the record, and x counts from there.
+                self.background -= multiply(matrix, history.vector(self._initial))
+        except BaseException:
+            self.close()
+            raise
+
+    def _background(self, response: Response, held: bool, ambient: float | None) -> Array:
+        """What the sensors read while nothing has changed. `held`: part of the boundary has a fixed temperature."""
+        if self.unknown == "temperature":
+            return response.background + response.gain * (self._initial or 0.0)
+        level = ambient if self._initial is None else self._initial
+        if level is None and not held:
+            raise InputError("a flux sets only changes of temperature; give `ambient`, such as the first reading")
+        return response.background + (0.0 if held or level is None else level)
+
+    def default_guess(self, measured: Array) -> float:
+        """The constant surface temperature that fits best, so that °C and K give the same answer. For a flux, zero."""
+        if self.unknown == "flux" or self._initial is not None:
+            return 0.0 if self.unknown == "flux" else self._initial or 0.0
+        used = ~np.isnan(measured)
+        unit = multiply(self.matrix, self.domain.vector(1.0))[used]
+        overlap, square = total(self.comm, np.array([unit @ (measured - self.background)[used], unit @ unit]))
+        return float(overlap / square)
+
+    def history(self, solution: Array) -> Array:
+        """The unknown at each of the times, in their order, on every rank."""
+        values = self._grid.interpolated(solution)
+        return joined(self.comm, values)[np.argsort(joined(self.comm, self._grid.rows))]
+
+    def export(self, result: Result) -> Export:
+        history, sensors = self.history(result.solution), self.range.size // len(self.times)
+        stamped = np.issubdtype(self.times.dtype, np.datetime64)
+        times = _as_text(self.times) if stamped else self.seconds
+        positions = {"time": np.repeat(times, sensors)}
+        if sensors > 1:
+            positions["sensor"] = np.tile(np.arange(1, sensors + 1), len(times))
+        ends: Any = np.array(self.determined)
+        if stamped:
+            ends = self.times.min().astype("datetime64[s]") + np.rint(ends).astype("timedelta64[s]")
+        facts = {
+            "model": "heat",
+            "unknown": self.unknown,
+            "unknowns": self.domain.size,
+            "response_time": self.response_time,
+        }
+        facts["determined"] = (_as_text(ends) if stamped else ends).tolist()
+        function = result.function
+        function.name = self.unknown
+        title = "Surface temperature" if self.unknown == "temperature" else "Surface heat flux"
+        view = SeriesView(
+            self.times if stamped else self.seconds, history, ends, sensors, self.unknown == "temperature"
+        )
+        return Export(title, {"time": times, "value": history}, view, partial(write_xdmf, [function]), facts, positions)
+
+
+def _as_text(stamps: Array) -> Array:
+    whole = (stamps == stamps.astype("datetime64[s]")).all()
+    return np.datetime_as_string(stamps, "s" if whole else "us")
+
+
+def _seconds_and_step(times: Array) -> tuple[Array, float]:
+    """Stamps become seconds from the earliest. Readings between the nodes halve the step, as they are interpolated."""
+    stamped = np.issubdtype(times.dtype, np.datetime64)
+    seconds = (times - times.min()) / np.timedelta64(1, "s") if stamped else times.astype(float)
+    if seconds.ndim != 1 or not np.isfinite(seconds).all() or len(np.unique(seconds)) < 3:
+        raise InputError("a record needs at least three different times, all of them finite")
+    gaps, span = np.diff(np.unique(seconds)), np.ptp(seconds)
+    step = float(np.sort(gaps)[(len(gaps) - 1) // 2])
+    even = span / max(np.rint(gaps / step).sum(), 1)
+    places = (seconds - seconds.min()) / even
+    return seconds, even if np.abs(places - np.rint(places)).max() < 1e-3 else step / 2

@@ -1,0 +1,80 @@
+"""A response as a short recursion, so that convolving with it costs a few operations a step.
+
+The kernel's tail is too long to cut off, but a few tens of damped modes match all of it. They come from
+the singular vectors of its Hankel matrix (the eigensystem realisation algorithm), sampled ever more
+sparsely at long lags.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cdf2rdf
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.errors import InputError
+from fem_inverse.models.heat.response import Response
+
+# Of the sum of each sensor's weights, for the sum of their errors.
+_TOLERANCE, _WORST = 1e-6, 1e-4
+_MOST_MODES = 120
+
+
+@dataclass(frozen=True)
+class Realisation:
+    """z ← A·z + B·x, and the readings are C·z + D·x. A has blocks of size one and two on its diagonal."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+
+def sparse_lags(count: int, dense: int, growth: float) -> tuple[Array, Array]:
+    """Lags from 0 to about `count`, all at first and then spreading out, and how many each stands for."""
+    far = dense * growth ** np.arange(max(np.log(count / dense) / np.log(growth) + 1, 1))
+    lags = np.unique(np.r_[np.arange(dense), np.rint(far)]).astype(int)
+    return lags, np.gradient(lags)
+
+
+def realise(response: Response, step: float, count: int) -> Realisation:
+    """A recursion that matches the response's weights at lags below `count`."""
+    lags, widths = sparse_lags(max(count, 32), 16, 1.12)
+    checked, spans = sparse_lags(max(count, 32), 64, 1.03)
+    D, wanted = response.weights(np.zeros(1, int), step)[0], response.weights(checked + 1, step)
+    sizes = np.abs(D) + spans @ np.abs(wanted)
+    if not (sizes > 0).all():
+        raise InputError(
+            "no heat reaches a sensor within the record; check the depth and the diffusivity, and their units"
+        )
+    sums, roots = (lags[:, None] + lags).ravel(), np.sqrt(widths)
+    rows = np.outer(roots, 1 / sizes)
+
+    def hankel(shift: int) -> Array:
+        entries = response.weights(sums + shift, step).reshape(len(lags), len(lags), -1)
+        return (entries.transpose(0, 2, 1) * rows[:, :, None] * roots).reshape(-1, len(lags))
+
+    now, later = hankel(1), hankel(2)
+    U, singular, Vt = np.linalg.svd(now, full_matrices=False)
+    best: tuple[float, Realisation | None] = (np.inf, None)
+    for order in range(1, min(max(np.count_nonzero(singular > 1e-14 * singular[0]), 1), _MOST_MODES) + 1):
+        root = np.sqrt(singular[:order] + 1e-300)
+        left, right = U[:, :order] / root, Vt[:order].T / root
+        # Taking the change in one step keeps the digits of poles that are all but one.
+        changes, vectors = np.linalg.eig(left.T @ (later - now) @ right)
+        if np.abs(1 + changes).max() > 1 + 0.1 / count:
+            continue
+        B, C = left.T @ now[:, 0], (now[: len(D)] * sizes[:, None]) @ right
+        found = ((1 + changes + 0j) ** checked[:, None] * np.linalg.solve(vectors, B)) @ (C @ vectors).T
+        error = float(np.max(spans @ np.abs(found - wanted) / sizes))
+        if error < best[0]:
+            blocks, basis = cdf2rdf(changes, vectors)
+            best = error, Realisation(np.eye(order) + blocks, np.linalg.solve(basis, B), C @ basis, D)
+        if error < _TOLERANCE:
+            break
+    if best[1] is None or best[0] > _WORST:
+        raise InputError(
+            "hardly any heat reaches a sensor within the record; check the depth and the diffusivity, and their units"
+        )
+    return best[1]

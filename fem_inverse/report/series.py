@@ -1,0 +1,60 @@
+"""Pictures of a history in time."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.export import SeriesView
+from fem_inverse.report.page import literal, new_figure
+
+# A longer record also gets a close-up of this many readings.
+_CLOSE_UP = 600
+
+
+def time_axis(axes: Axes, times: Array) -> None:
+    if np.issubdtype(times.dtype, np.datetime64):
+        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    else:
+        axes.set_xlabel("time (s)")
+
+
+def history_figure(
+    view: SeriesView, title: str, measured: Array, used: Array, names: list[str], truth: Array | None
+) -> Figure:
+    """The unknown and the readings over time. Grey marks the ends that the readings do not determine."""
+    order = np.argsort(view.times)
+    middle = len(order) // 2
+    parts = [order] + [order[middle - _CLOSE_UP // 2 : middle + _CLOSE_UP // 2]] * (len(order) > 4 * _CLOSE_UP)
+    measured, used = measured.reshape(len(order), -1), used.reshape(len(order), -1)
+    figure = new_figure(10.5, 3.8 * len(parts))
+    for axes, rows in zip(figure.subplots(len(parts), 1, squeeze=False).flat, parts, strict=True):
+        times = view.times[rows]
+        axes.plot(times, view.values[rows], color="C3", linewidth=1.2, label=f"recovered {title.lower()}")
+        if truth is not None:
+            axes.plot(times, truth[rows], color="0.15", linewidth=0.8, linestyle="--", label="true value")
+        side = axes if view.like_readings else axes.twinx()
+        for sensor, (name, colour) in enumerate(zip(names, ["C0", "C2", "C4", "C9", "C8"] * len(names), strict=False)):
+            values, kept = measured[rows, sensor], used[rows, sensor]
+            side.plot(times[kept], values[kept], ".", color=colour, markersize=2, label=f"measured {literal(name)}")
+        if (aside := ~used[rows] & ~np.isnan(measured[rows])).any():
+            # A wild outlier is drawn at the edge, so that it does not flatten the rest.
+            low, high = side.get_ylim()
+            side.plot(
+                times[aside.nonzero()[0]], measured[rows][aside].clip(low, high), "x", color="C1", label="set aside"
+            )
+        for span, label in (
+            ((times[0], view.determined[0]), None),
+            ((view.determined[1], times[-1]), "not determined"),
+        ):
+            if span[0] < span[1]:
+                axes.axvspan(*span, color="0.85", zorder=0, label=label)
+        axes.set_xlim(times[0], times[-1])
+        time_axis(axes, times)
+        if rows is order:
+            figure.legend(loc="outside upper center", ncols=4, frameon=False, markerscale=2)
+    return figure
