@@ -123,7 +123,7 @@ def test_a_sensor_outside_is_named_once_by_all_ranks_or_dropped(project):
 def test_the_last_iterate_is_written_and_marked(project, capsys):
     wells = project / "aquifer_wells.csv"
     wells.write_text(wells.read_text() + "a,500,300,10\nb,500,300,40\n")
-    assert main([*SOURCE, "--noise", "0.25"]) == 3
+    assert main([*SOURCE, "--noise", "0.25", "--keep-outliers"]) == 3
     assert "no solution meets the readings" in capsys.readouterr().err
     assert summary(project / "results")["converged"] is False
     assert "Not converged" in (project / "results/report.html").read_text()

@@ -1,6 +1,7 @@
 """Each demo is held to a number."""
 
 import clason_2d
+import clason_heat
 import numpy as np
 import pytest
 from support import table
@@ -30,3 +31,22 @@ def test_clason_2d_agrees_with_finite_differences(tmp_path):
         assert rows[case][0] == pytest.approx(alpha, rel=0.05)
         assert rows[case][3] == pytest.approx(linf, rel=0.05)
         assert l2 is None or rows[case][4] == pytest.approx(l2, rel=0.05)
+
+
+def test_clason_heat_agrees_with_the_papers_tables(tmp_path):
+    # Table 1: the mean and the standard deviation over ten draws of c, the balanced α and its error.
+    printed = {
+        0.1: [(7.79e-3, 1.6e-4), (2.26e-3, 1.3e-4), (4.06e-2, 1.7e-2)],
+        0.3: [(2.35e-2, 2.8e-4), (7.56e-3, 7.0e-4), (6.81e-2, 1.6e-2)],
+        0.9: [(7.03e-2, 6.4e-4), (2.60e-2, 4.2e-3), (1.15e-1, 3.0e-2)],
+    }
+    found = clason_heat.run(tmp_path, levels=list(printed))
+    for level, columns in printed.items():
+        means = found["table 1"][level].mean(axis=0)
+        assert all(abs(ours - mean) <= scatter for ours, (mean, scatter) in zip(means[1:4], columns, strict=True))
+        assert means[3] < 0.8 * means[7]  # against least squares with its best α
+    at_three_tenths = found["table 1"][0.3].mean(axis=0)
+    assert at_three_tenths[6] <= 1.15 * at_three_tenths[5]  # `auto` against the best α
+    # Tables 2 and 3: the paper takes 8 steps at γ = 100, and at most 5 for each γ in turn.
+    assert found["table 2"][-1] == 0 and len(found["table 2"]) <= 12
+    assert all(steps[-1] == 0 and len(steps) <= 8 for steps in found["table 3"].values())

@@ -80,10 +80,11 @@ def _body(job: Job) -> tuple[Body, Any]:
             }
         except KeyError:
             raise InputError("give --diffusivity and --conductivity for the same regions") from None
-        materials = map(constant_or_by_region, (conductivity, capacity))
-        return Solid(
-            read_mesh(settings["mesh"]), settings["heated"], *materials, settings["dirichlet"] or {}
-        ), settings["position"]
+        conductivity, capacity = map(constant_or_by_region, (conductivity, capacity))
+        domain = read_mesh(settings["mesh"])
+        return Solid(domain, settings["heated"], conductivity, capacity, settings["dirichlet"] or {}), settings[
+            "position"
+        ]
 
     slab = settings["thickness"] is not None
     expect(

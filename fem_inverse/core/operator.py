@@ -37,7 +37,7 @@ class Operator(Owner, ABC):
     def derivative(self, x: Array) -> PETSc.Mat:
         """F′(x), with `mult` and a plain `multTranspose`. The operator owns it until the next call."""
 
-    def default_guess(self, measured: Array) -> float:
+    def default_guess(self, measured: Array) -> Any:
         """The prior guess when the user gives none. Collective."""
         return 0.0
 

@@ -23,16 +23,24 @@ from fem_inverse.fem.spaces import PRIORS, as_function, assemble, owned_count
 class TimeSpace(GramSpace):
     """Piecewise linear functions on `count` nodes `step` apart, with the norm ∫x² or ∫x² + length²·x′².
 
-    With `constant`, they are piecewise constant instead, and the nodes are the middles of the cells.
+    The first node also stands for a time `past` before it. With `constant`, they are piecewise constant instead, and the nodes are the middles of the cells.
     Each rank owns one run of nodes, whatever the mesh's partition: a recursion in time needs that.
     """
 
     def __init__(
-        self, comm: MPI.Comm, start: float, step: float, count: int, prior: str, length: float, constant: bool = False
+        self,
+        comm: MPI.Comm,
+        start: float,
+        step: float,
+        count: int,
+        prior: str,
+        length: float,
+        past: float,
+        constant: bool,
     ) -> None:
         if prior not in PRIORS[: 1 if constant else None]:
             raise InputError(f"unknown prior {prior!r}; choose from {', '.join(PRIORS[: 1 if constant else None])}")
-        self.step, self._constant = step, constant
+        self.step, self._constant, self._past = step, constant, past
         self._square = require_positive("the prior's length", length) ** 2 if prior == "h1" else 0.0
         cells, left = count - 1 + constant, start - constant * step / 2
         mesh = dolfinx.mesh.create_interval(comm, cells, [left, left + cells * step])
@@ -46,6 +54,9 @@ class TimeSpace(GramSpace):
         slope = 0 if constant else dolfinx.fem.Constant(mesh, self._square) * u.dx(0) * v.dx(0)
         with Owner() as scope:
             matrix = scope.own(assemble((u * v + slope) * ufl.dx)).ptap(self._to_mesh)
+        if comm.rank == 0:
+            matrix.setValue(0, 0, past, addv=True)
+        matrix.assemble()
         weights = np.where(np.isin(nodes, (0, count - 1)) & (not constant), step / 2, step)
         # The matrix is tridiagonal, so each rank's incomplete factors are exact and CG needs few steps.
         options = linear_solver.krylov("cg", "bjacobi") | ({"ksp_type": "preonly"} if comm.size == 1 else {})
@@ -69,4 +80,5 @@ class TimeSpace(GramSpace):
         diagonal, beside = (h / 2, 0.0) if self._constant else (h / 3 + stiffness, h / 6 - stiffness)
         found = np.zeros(self.local_size)
         pivots(diagonal, beside, 2 * diagonal if self._constant else diagonal, self.size, self.offset, found)
+        found[0] += self._past * (self.offset == 0)
         return -beside / found, 1 / found

@@ -23,7 +23,8 @@ _UNIT_WORDS = {
     "d": "d|days?",
 }
 _TIME_NAME = re.compile(
-    r"t|((elapsed|run|unix|epoch) ?)?(time|zeit|temps|timestamp)( \w+)?|elapsed( \w+)?|epoch|date ?(time)?|t (s|sec|min|h|d)"
+    r"t|((elapsed|run|unix|epoch) ?)?(time|zeit|temps|timestamp)( \w+)?|elapsed( \w+)?"
+    r"|epoch|date ?(time)?|t (s|sec|min|h|d)"
     r"|secs?|seconds|minutes|hours|days"
 )
 HOUR = 3600
@@ -46,7 +47,7 @@ def _unit_in(text: str) -> str | None:
 def _runs_one_way(table: Table, column: int) -> bool:
     """A column called T may be a temperature."""
     steps = np.diff([parse_number(cell, "," if "," in cell else ".") or 0.0 for cell in table.columns[column]])
-    return max((steps > 0).sum(), (steps < 0).sum()) >= 0.8 * len(steps)
+    return max(int((steps > 0).sum()), int((steps < 0).sum())) >= 0.8 * len(steps)
 
 
 def time_columns(table: Table, chosen: Sequence[ColumnKey]) -> list[int]:
@@ -58,7 +59,8 @@ def time_columns(table: Table, chosen: Sequence[ColumnKey]) -> list[int]:
     if not columns:
         if not numeric or (any(table.names) and len(numeric) > 2) or not _runs_one_way(table, numeric[0]):
             raise InputError(
-                f"cannot tell which column holds the time; name it with --time. The columns are {table.described(range(len(table.names)))}",
+                f"cannot tell which column holds the time; name it with --time. "
+                f"The columns are {table.described(range(len(table.names)))}",
                 table.path,
             )
         columns = numeric[:1]
@@ -109,7 +111,7 @@ def without_clock_changes(table: Table, seconds: Array, values: Array) -> Array:
     back = np.flatnonzero(night & (np.abs(steps - step + HOUR) <= margin))
     # Overlapping downloads repeat an hour too, but with the same readings.
     count = max(round(HOUR / step), 1) if step else 1
-    back = np.array([k for k in back if not _repeats(values, k, count) or _is_sunday(seconds[k + 1])], dtype=int)
+    back = back[_is_sunday(seconds[back + 1]) | np.array([not _repeats(values, k, count) for k in back.tolist()], bool)]
     forward = np.flatnonzero(night & (np.abs(steps - step - HOUR) <= margin) & _is_sunday(seconds[1:]))
     months = seconds[forward].astype("datetime64[s]").astype("datetime64[M]").astype(int) % 12 + 1
     forward = forward[np.isin(months, (3, 4, 9, 10))]

@@ -28,7 +28,9 @@ _SPELLINGS = {
     ),
     "z": ("z", r"z [a-z]+|zcoord\w*|(coord\w*|pos\w*) z|points 2", "elevation|elev|height|altitude"),
 }
-_IDENTIFIER = re.compile(r"(\w+ )?(id|no|nr|number)|idx|index|row|name|station|sensor|well|site|sample|point|node|")
+_IDENTIFIER = re.compile(
+    r"(\w+ )?(id|no|nr|number)|idx|index|row|record|name|station|sensor|well|site|sample|point|node|"
+)
 
 
 def named_axis(table: Table, axis: str, among: Sequence[int], loosely: bool = True) -> int | None:

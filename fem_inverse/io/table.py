@@ -51,7 +51,8 @@ class Table:
 
     def select(self, rows: Array) -> Table:
         """The rows where the mask is true. The warnings are shared."""
-        columns = self.columns if rows.all() else [list(compress(cells, rows)) for cells in self.columns]
+        flags = rows.tolist()
+        columns: list[Sequence[str]] = [list(compress(cells, flags)) for cells in self.columns]
         return replace(self, columns=columns, lines=self.lines[rows])
 
     def label(self, column: int) -> str:

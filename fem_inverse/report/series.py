@@ -56,5 +56,5 @@ def history_figure(
         axes.set_xlim(times[0], times[-1])
         time_axis(axes, times)
         if rows is order:
-            figure.legend(loc="outside upper center", ncols=4, frameon=False, markerscale=2)
+            figure.legend(loc="outside upper center", ncols=3, frameon=False, markerscale=2)
     return figure

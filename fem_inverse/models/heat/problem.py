@@ -30,6 +30,9 @@ _ASSEMBLED_ENTRIES = 100_000
 _MOST_MIDPOINTS = 5000
 # In response times: how long before the record the unknown starts, and the time scale of the H¹ prior.
 _LEAD, _PRIOR_LENGTH = 10.0, 1.0
+# The first node stands for all earlier time, and weighs as this many leads. Left free, it could tilt the
+# body's whole past at no cost, and offset the surface temperature for the whole record.
+_PAST = 1000.0
 
 
 class HeatProblem(LinearOperator):
@@ -77,6 +80,7 @@ class HeatProblem(LinearOperator):
         span = (step, 100 * (last - first))
         response = body.response(sensors, flux, span)
         delays = response_times(response, step, last - first)
+        self._nearest, self._step = int(delays.argmin()), step
         self.response_time, self._at_rest = float(delays.min()), initial is not None or midpoint
         if self.response_time > 6 * (last - first):
             raise InputError(
@@ -99,7 +103,9 @@ class HeatProblem(LinearOperator):
         background = self._background(response, bool(getattr(body, "dirichlet", None)), ambient)
         try:
             start = first - (lead + midpoint / 2) * step
-            history = self.own(TimeSpace(comm, start, step, count, prior, length, midpoint))
+            history = self.own(
+                TimeSpace(comm, start, step, count, prior, length, _PAST * lead * step * (not flux), midpoint)
+            )
             self._grid = grid = convolution.Grid.of(history, lead + (self.seconds - first) / step)
             readings = RecordSpace(comm, self.seconds, grid.rows, len(response.gain))
             # Before its first node, an unknown temperature has stayed at its first value for ever.
@@ -134,14 +140,28 @@ class HeatProblem(LinearOperator):
             raise InputError("a flux sets only changes of temperature; give `ambient`, such as the first reading")
         return response.background + (0.0 if held or level is None else level)
 
-    def default_guess(self, measured: Array) -> float:
-        """The constant surface temperature that fits best, so that °C and K give the same answer. For a flux, zero."""
-        if self.unknown == "flux" or self._initial is not None:
-            return 0.0 if self.unknown == "flux" else self._initial or 0.0
+    def default_guess(self, measured: Array) -> Any:
+        """For a temperature, the constant that fits best, so that °C and K give the same answer; for a flux, zero.
+
+        The guess is all that is known of the time before the record. A record that starts flat at its
+        lowest or highest, as a heating test does, was more likely there before than at its mean.
+        """
+        if self.unknown == "flux":
+            return 0.0
+        if self._initial is not None:
+            return self._initial
         used = ~np.isnan(measured)
-        unit = multiply(self.matrix, self.domain.vector(1.0))[used]
-        overlap, square = total(self.comm, np.array([unit @ (measured - self.background)[used], unit @ unit]))
-        return float(overlap / square)
+        unit = multiply(self.matrix, self.domain.vector(1.0))
+        changes = measured - self.background
+        overlap, square = total(self.comm, np.array([unit[used] @ changes[used], unit[used] @ unit[used]]))
+        if not square > 0:
+            return 0.0
+        mean, sensors = overlap / square, self.range.size // len(self.times)
+        levels = self.range.gather(changes / np.where(unit > 0, unit, np.nan)).reshape(-1, sensors)[:, self._nearest]
+        start, first = _resting_level(self.seconds, levels, self.response_time), self.seconds.min()
+        if start is None:
+            return mean
+        return lambda t: mean + (start - mean) * np.exp(-(t - first).clip(0) / max(self.response_time, self._step))
 
     def history(self, solution: Array) -> Array:
         """The unknown at each of the times, in their order, on every rank."""
@@ -172,6 +192,19 @@ class HeatProblem(LinearOperator):
             self.times if stamped else self.seconds, history, ends, sensors, self.unknown == "temperature"
         )
         return Export(title, {"time": times, "value": history}, view, partial(write_xdmf, [function]), facts, positions)
+
+
+def _resting_level(seconds: Array, levels: Array, response_time: float) -> float | None:
+    """The level at which the readings start, if they stay there a while and never pass it."""
+    order = np.argsort(seconds)
+    order = order[~np.isnan(levels[order])]
+    if len(order) < 20:
+        return None
+    early = levels[order[: max(np.searchsorted(seconds[order], seconds.min() + response_time / 10), 4)]]
+    low, high = np.quantile(levels[order], [0.005, 0.995])
+    level, margin = float(np.median(early)), 0.02 * (high - low)
+    flat = np.ptp(np.quantile(early, [0.1, 0.9])) <= margin
+    return level if flat and min(level - low, high - level) <= margin else None
 
 
 def _as_text(stamps: Array) -> Array:

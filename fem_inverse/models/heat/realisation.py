@@ -58,7 +58,7 @@ def realise(response: Response, step: float, count: int) -> Realisation:
     now, later = hankel(1), hankel(2)
     U, singular, Vt = np.linalg.svd(now, full_matrices=False)
     best: tuple[float, Realisation | None] = (np.inf, None)
-    for order in range(1, min(max(np.count_nonzero(singular > 1e-14 * singular[0]), 1), _MOST_MODES) + 1):
+    for order in range(1, min(max(int(np.sum(singular > 1e-14 * singular[0])), 1), _MOST_MODES) + 1):
         root = np.sqrt(singular[:order] + 1e-300)
         left, right = U[:, :order] / root, Vt[:order].T / root
         # Taking the change in one step keeps the digits of poles that are all but one.

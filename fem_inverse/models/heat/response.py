@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from scipy.special import erfc
@@ -11,16 +10,6 @@ from scipy.special import erfc
 from fem_inverse.core.arrays import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
-
-
-class Response(Protocol):
-    """`gain` is each sensor's steady reading for a unit surface temperature; `background` that for zero."""
-
-    gain: Array
-    background: Array
-
-    def weights(self, lags: Array, step: float) -> Array:
-        """The readings `lags` steps after the peak of a unit hat of half-width `step`; a column to a sensor."""
 
 
 @dataclass(frozen=True)
@@ -83,6 +72,11 @@ class ModalResponse:
         later = np.exp(-np.outer(np.maximum(lags - 1, 0), z)) * (np.expm1(-z) / z) ** 2
         later[lags == 0] = np.where(z < 1e-4, 1 / 2 - z / 6, (z + np.expm1(-z)) / z**2)
         return step * later @ self.residues + np.outer(lags == 0, self.instant)
+
+
+# `weights(lags, step)` are the readings `lags` steps after the peak of a unit hat of half-width `step`, with a
+# column for each sensor. `gain` is their steady reading for a unit surface temperature, `background` for zero.
+Response = HalfSpaceResponse | ModalResponse
 
 
 def response_times(response: Response, step: float, duration: float) -> Array:

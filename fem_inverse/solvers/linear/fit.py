@@ -53,7 +53,7 @@ def fit_linf(
             "balance" is the balancing principle, free of units, and "balance-paper" that of Clason.
         noise: A bound on the errors, if known. With it, "auto" solves the Morozov form.
         errors: Each reading's own bound. Residuals are divided by it, and `noise` defaults to 1.
-        guess: The prior guess. By default zero, or for a surface temperature the best constant.
+        guess: The prior guess. By default zero, or for a surface temperature the readings' level.
         method: "auto", or one form of the Newton step: "working-set", "state" or "matrix-free".
         sigma: The constant of "balance-paper".
         keep_outliers: Fit every reading. By default the few that no smooth solution can meet are set

@@ -137,16 +137,16 @@ class Chooser:
             balanced = self._try_balance(self.problem.scale, least)
             if balanced is not None:
                 facts = dict(self.facts)
-                if balanced.misfit <= 2 * self.floor and (point := self._try_rounding()):
-                    return point
+                if balanced.misfit <= 2 * self.floor and (rounded := self._try_rounding()):
+                    return rounded
                 if balanced.misfit >= max(self.signal / 20, least):
                     self.facts = facts
                     return balanced
         scatter = self.scatter or estimate_scatter(LeastSquaresPath(path.forms))
         attained = path.measure(scatter.fit.predicted - self.problem.data)
         explained = max(scatter.deviation / (1.2 * _ROUNDING_DEVIATION), attained) <= (self.step or 0.0)
-        if explained and self.floor == least and (point := self._try_rounding()):
-            return point
+        if explained and self.floor == least and (rounded := self._try_rounding()):
+            return rounded
         level = max(attained, 2 * scatter.deviation, least)
         beyond = f", and rounding to steps of {self.step:.4g} does not explain it all" if self.step else ""
         found = f"The readings scatter by about {scatter.deviation:.3g}{beyond}."

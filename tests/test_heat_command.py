@@ -1,0 +1,116 @@
+"""`fem-inverse heat`, from files to files."""
+
+import meshio
+import numpy as np
+import pytest
+from support import WORLD, real_input, relative, summary, table
+
+from fem_inverse import read_log
+from fem_inverse.cli.main import main
+from fem_inverse.core.parallel import on_root
+
+SOIL = ["--depth", "0.15", "--diffusivity", "6.6e-7"]
+
+
+def heat(log, out, *flags):
+    assert main(["heat", str(log), "--out", str(out), *flags]) == 0
+    return summary(out), table(out / "solution.csv")
+
+
+def rms(errors):
+    return np.sqrt(np.mean(errors**2))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("step", "most"), [(None, 0.5), (0.5, 0.6)])
+def test_the_withheld_soil_sensor_is_recovered(shared_path, step, most):
+    path = real_input("heat/21031_Statistics_AmeriFlux37.dat")
+    log = read_log(path, "T_1_3_1", truth="T_1_1_1")
+    if step:
+        path = shared_path / "rounded.csv"
+        rows = (f"{t},{round(v / step) * step}\n" for t, v in zip(log.times, log.values.ravel(), strict=True))
+        on_root(WORLD, lambda: path.write_text("time,T_1_3_1\n" + "".join(rows)))
+    facts, solution = heat(path, shared_path / "out", *SOIL, "--value", "T_1_3_1")
+    assert rms((solution["value"] - log.truth)[48:-24]) <= most
+    assert facts["outliers"] == [] and solution["time"][0] == "2025-03-27T23:30:00"
+
+
+@pytest.mark.parametrize(("column", "depth"), [("3", "0.00572"), ("4", "0.01144")])
+def test_the_same_defaults_serve_the_heated_board(tmp_path, column, depth):
+    path = real_input("heat/Black-Insulation_q50_Temp.csv")
+    facts, solution = heat(
+        path, tmp_path, "--value", column, "--depth", depth, "--diffusivity", "2.1e-7", "--truth", "2"
+    )
+    log = read_log(path, column, truth=2)
+    inside = (log.times >= facts["determined"][0]) & (log.times <= facts["determined"][1])
+    assert facts["truth_rms"] == pytest.approx(rms((solution["value"] - log.truth)[inside]))
+    assert facts["truth_rms"] < 0.2 * rms((log.values.ravel() - log.truth)[inside])
+    assert solution["value"].min() > 290 - 0.03 * np.ptp(log.truth)  # it starts at 290 K and is only heated
+    assert facts["outliers"] == []
+
+
+@pytest.fixture
+def slab_log(tmp_path):
+    """The periodic state of a 0.2 m slab that is insulated behind, with two faulty readings."""
+    t, k = np.arange(240) * 1800.0, np.sqrt(2j * np.pi / 86400 / 5e-7)
+    top, near, far = (
+        15 + 6 * (np.cosh(k * (0.2 - z)) / np.cosh(k * 0.2) * np.exp(2j * np.pi * t / 86400)).real
+        for z in (0, 0.05, 0.1)
+    )
+    near[100], far[30] = 85, far[30] + 1
+    np.savetxt(tmp_path / "slab.csv", np.c_[t, top, near, far], "%.1f", ",", header="time,top,near,far", comments="")
+    return tmp_path / "slab.csv"
+
+
+SENSORS = ["--value", "near", "--value", "far", "--truth", "top"]
+SLAB = [*SENSORS, "--depth", "0.05,0.1", "--diffusivity", "5e-7", "--thickness", "0.2"]
+
+
+def test_outliers_are_listed_by_line_or_kept(slab_log, tmp_path):
+    facts, _ = heat(slab_log, tmp_path / "out", *SLAB)
+    assert [(row["line"], row["sensor"]) for row in facts["outliers"]] == [(32, 2), (102, 1)]
+    assert "lines 32, 102" in facts["warnings"][0] and "lines 32, 102" in (tmp_path / "out/report.html").read_text()
+    assert facts["truth_rms"] < 0.15
+    fit = table(tmp_path / "out/fit.csv")
+    assert (fit.dtype.names, len(fit)) == (("time", "sensor", "measured", "fitted"), 480)
+    kept, _ = heat(slab_log, tmp_path / "out", *SLAB, "--keep-outliers")
+    assert kept["outliers"] == [] and kept["truth_rms"] > 1
+
+
+def test_a_slab_layers_and_a_mesh_agree_and_repeat_from_their_case_files(slab_log, tmp_path):
+    points = [[x, y] for x in np.linspace(0, 0.2, 21) for y in (0, 0.01)]
+    quads = [[2 * k, 2 * k + 2, 2 * k + 3, 2 * k + 1] for k in range(20)]
+    meshio.Mesh(np.pad(points, ((0, 0), (0, 1))), [("quad", quads)]).write(tmp_path / "slab.vtu")
+    layers = [*SENSORS, "--depth", "0.05", "--depth", "0.1", "--layer", "0.08,1,2e6", "--layer", "0.12,1,2e6"]
+    mesh = [*SENSORS, "--mesh", str(tmp_path / "slab.vtu"), "--heated", "xmin", "--diffusivity", "5e-7"]
+    mesh += ["--position", "0.05,0", "--position", "0.1,0.004"]
+    expected = heat(slab_log, tmp_path / "slab", *SLAB)[1]["value"]
+    for flags in (layers, mesh):
+        found = heat(slab_log, tmp_path / "out", *flags)[1]["value"]
+        assert relative(found, expected) < 0.01
+        assert main(["run", str(tmp_path / "out/case.toml"), "--out", str(tmp_path / "again")]) == 0
+        assert relative(table(tmp_path / "again/solution.csv")["value"], found) < 1e-9
+
+
+def test_the_flux_into_the_slab(slab_log, tmp_path):
+    _, solution = heat(slab_log, tmp_path, *SLAB[:4], *SLAB[6:], "--unknown", "flux", "--conductivity", "1.5")
+    k = np.sqrt(2j * np.pi / 86400 / 5e-7)
+    exact = 6 * 1.5 * (k * np.tanh(k * 0.2) * np.exp(2j * np.pi * solution["time"] / 86400)).real
+    assert rms((solution["value"] - exact)[24:-6]) < 0.1 * rms(exact)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--value", "near", "--diffusivity", "5e-7"], "a half-space needs --depth"),
+        (["--value", "near", *SOIL, "--back", "5"], "takes no --back"),
+        (["--value", "near", *SOIL, "--unknown", "flux"], "needs --conductivity"),
+        ([*SENSORS, *SOIL], "one --value for each"),
+        (SOIL, "choose one with --value"),
+        (["--value", "near", "--depth", "15", "--diffusivity", "5e-7"], "check the depth and the diffusivity"),
+        (["--value", "near", *SOIL, "--start", "noon"], "--start must be a number"),
+    ],
+)
+def test_bad_flags_are_explained(slab_log, tmp_path, capsys, flags, message):
+    assert main(["heat", str(slab_log), "--out", str(tmp_path / "out"), *flags]) == 2
+    assert message in capsys.readouterr().err

@@ -1,0 +1,72 @@
+"""Setting outliers aside, for each model that uses the L∞ fit."""
+
+import clason_heat
+import numpy as np
+import pytest
+from support import SELF, WORLD, bump, rounded, scattered, square, synthetic
+
+from fem_inverse import SourceProblem, fit_linf
+
+BOUND = 0.3 * 0.079387
+
+
+@pytest.fixture(scope="module")
+def heat():
+    with clason_heat.paper_model() as model:
+        yield model
+
+
+def has_tail_warning(result):
+    return any("--fit l2" in warning for warning in result.warnings)
+
+
+def test_one_percent_of_outliers_costs_little_and_clean_data_lose_none(heat):
+    errors = []
+    for seed in range(25):
+        rng, data = np.random.default_rng(seed), heat(clason_heat.TRUTH) + clason_heat.noise(heat, 0.3, seed)
+        clean, bad = fit_linf(heat, data), rng.choice(300, 3, replace=False)
+        data[bad] += rng.choice([-1, 1], 3) * rng.uniform(3, 10, 3) * BOUND
+        spoilt = fit_linf(heat, data)
+        assert (clean.details["outliers"], clean.warnings) == ([], [])
+        assert set(spoilt.details["outliers"]) <= set(bad)
+        errors.append([clason_heat.error(r) for r in (clean, spoilt, fit_linf(heat, data, keep_outliers=True))])
+    clean, spoilt, kept = np.mean(errors, axis=0)
+    assert spoilt <= 1.25 * clean < kept
+
+
+def test_gaussian_noise_loses_no_reading_but_gets_a_hint(heat):
+    for seed in range(10):
+        result = fit_linf(heat, heat(clason_heat.TRUTH) + 0.01 * np.random.default_rng(seed).normal(size=300))
+        assert result.details["outliers"] == [] and has_tail_warning(result)
+
+
+@pytest.mark.parametrize("size", [30, 1e6])
+@pytest.mark.parametrize("noise", [None, BOUND])
+def test_a_wild_reading_takes_no_neighbour_with_it(heat, size, noise):
+    data = heat(clason_heat.TRUTH) + clason_heat.noise(heat, 0.3, 0)
+    data[[0, 150, 151]] += size * BOUND
+    assert fit_linf(heat, data, noise=noise).details["outliers"] == [0, 150, 151]
+
+
+@pytest.mark.parametrize("count", [25, 60, 200])
+def test_clean_sensors_near_a_sharp_source_are_kept(count):
+    for seed in range(6):
+        points = scattered(count, seed)
+        exact = synthetic(points)
+        with SourceProblem(square(24, SELF), points) as model:
+            noisy = exact + 0.02 * exact.max() * model.range.random(seed)
+            for values in (exact, noisy, rounded(exact, 8)[0], rounded(exact, 300)[0]):
+                assert fit_linf(model, values).details["outliers"] == []
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("count", [150, 2000])
+def test_a_faulty_sensor_is_found_on_any_ranks(count):
+    points = scattered(count)
+    values, step = rounded(synthetic(points), 20)
+    values[[17, 90]] += np.array([5, -7]) * step
+    with SourceProblem(square(24, WORLD), points) as model:
+        result, truth = fit_linf(model, values), model.domain.vector(bump)
+        assert result.details["outliers"] == [17, 90]
+        assert result.residual_max < step
+        assert model.domain.norm(result.solution - truth) < 0.35 * model.domain.norm(truth)
