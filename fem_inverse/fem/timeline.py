@@ -23,7 +23,8 @@ from fem_inverse.fem.spaces import PRIORS, as_function, assemble, owned_count
 class TimeSpace(GramSpace):
     """Piecewise linear functions on `count` nodes `step` apart, with the norm ∫x² or ∫x² + length²·x′².
 
-    The first node also stands for a time `past` before it. With `constant`, they are piecewise constant instead, and the nodes are the middles of the cells.
+    The first node also stands for a time `past` before it.
+    With `constant`, they are piecewise constant instead, and the nodes are the middles of the cells.
     Each rank owns one run of nodes, whatever the mesh's partition: a recursion in time needs that.
     """
 
