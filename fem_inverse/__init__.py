@@ -7,21 +7,39 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from fem_inverse._version import __version__
-from fem_inverse.core.errors import FemInverseError, InputError, LinearSolveError, NotConverged
+from fem_inverse.core.errors import (
+    CheckFailed,
+    EvaluationError,
+    FemInverseError,
+    InputError,
+    LinearSolveError,
+    NotConverged,
+)
 
 if TYPE_CHECKING:
+    from fem_inverse.core.checks import check_adjoint, check_derivative
     from fem_inverse.core.result import Result
     from fem_inverse.fem.domain import Domain
     from fem_inverse.io.logs import Log, read_log
     from fem_inverse.io.mesh.read import read_mesh
     from fem_inverse.io.sensors import Sensors, read_sensors
+    from fem_inverse.models.arrays import ArrayOperator, as_operator
+    from fem_inverse.models.bilinear import BlindDeconvolution, TwoVariables
+    from fem_inverse.models.coefficient import CoefficientProblem
     from fem_inverse.models.heat.bodies import HalfSpace, Solid, Wall
     from fem_inverse.models.heat.problem import HeatProblem
+    from fem_inverse.models.pde import PDEProblem
     from fem_inverse.models.source import SourceProblem
     from fem_inverse.solvers.linear.fit import fit_l2, fit_linf
+    from fem_inverse.solvers.nonlinear.fit import fit_nonlinear
 
 __all__ = [
+    "ArrayOperator",
+    "BlindDeconvolution",
+    "CheckFailed",
+    "CoefficientProblem",
     "Domain",
+    "EvaluationError",
     "FemInverseError",
     "HalfSpace",
     "HeatProblem",
@@ -29,20 +47,32 @@ __all__ = [
     "LinearSolveError",
     "Log",
     "NotConverged",
+    "PDEProblem",
     "Result",
     "Sensors",
     "Solid",
     "SourceProblem",
+    "TwoVariables",
     "Wall",
     "__version__",
+    "as_operator",
+    "check_adjoint",
+    "check_derivative",
     "fit_l2",
     "fit_linf",
+    "fit_nonlinear",
     "read_log",
     "read_mesh",
     "read_sensors",
 ]
 
 _HOMES = {
+    "solvers.nonlinear.fit": ("fit_nonlinear",),
+    "models.pde": ("PDEProblem",),
+    "models.coefficient": ("CoefficientProblem",),
+    "models.bilinear": ("BlindDeconvolution", "TwoVariables"),
+    "models.arrays": ("ArrayOperator", "as_operator"),
+    "core.checks": ("check_adjoint", "check_derivative"),
     "core.result": ("Result",),
     "fem.domain": ("Domain",),
     "io.mesh.read": ("read_mesh",),

@@ -1,4 +1,4 @@
-"""Writes aquifer.msh and aquifer_wells.csv. Both are synthetic.
+"""Writes aquifer.msh, aquifer_wells.csv and aquifer_heads.csv. All are synthetic.
 
 The readings come from a mesh three times as fine as the one that is saved.
 """
@@ -52,11 +52,19 @@ def main() -> None:
     write_mesh(HERE / "aquifer.msh", 6.0)
     with SourceProblem(read_mesh(HERE / "aquifer.msh"), wells, **PHYSICS) as model:
         readings = np.round(model(model.domain.vector(spills)) * 2) / 2
+    # The head under a recharge of 1 mm a day, with the same numbers as transmissivities.
+    with SourceProblem(
+        read_mesh(HERE / "aquifer.msh"), wells, diffusion=PHYSICS["diffusion"], dirichlet={"inflow": 50.0}
+    ) as model:
+        heads = np.round(model(model.domain.vector(1e-3)), 2)
     write_mesh(HERE / "aquifer.msh", 18.0)
-    rows = (f"W{n:03},{x},{y},{value + 0}\n" for n, ((x, y), value) in enumerate(zip(wells, readings, strict=True), 1))
-    (HERE / "aquifer_wells.csv").write_text(
-        "# Synthetic readings, rounded to 0.5 mg/l\nwell,x,y,nitrate\n" + "".join(rows)
-    )
+    for file, name, values, step in (("wells", "nitrate", readings, "0.5 mg/l"), ("heads", "head", heads, "0.01 m")):
+        rows = (
+            f"W{n:03},{x},{y},{value + 0}\n" for n, ((x, y), value) in enumerate(zip(wells, values, strict=True), 1)
+        )
+        (HERE / f"aquifer_{file}.csv").write_text(
+            f"# Synthetic readings, rounded to {step}\nwell,x,y,{name}\n" + "".join(rows)
+        )
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from support import ROOT, WORLD, launch, real_input, relative, summary, table
 
 from fem_inverse import SourceProblem, fit_l2, fit_linf, read_mesh, read_sensors
 from fem_inverse.cli.main import main
-from fem_inverse.cli.source import inside
+from fem_inverse.cli.survey import inside
 from fem_inverse.core.parallel import on_root
 from fem_inverse.io import results
 

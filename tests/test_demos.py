@@ -2,6 +2,7 @@
 
 import clason_2d
 import clason_heat
+import fixed_point
 import numpy as np
 import pytest
 from support import table
@@ -50,3 +51,10 @@ def test_clason_heat_agrees_with_the_papers_tables(tmp_path):
     # Tables 2 and 3: the paper takes 8 steps at γ = 100, and at most 5 for each γ in turn.
     assert found["table 2"][-1] == 0 and len(found["table 2"]) <= 12
     assert all(steps[-1] == 0 and len(steps) <= 8 for steps in found["table 3"].values())
+
+
+def test_the_default_wins_the_fixed_point_comparison(tmp_path):
+    found = {name.split(",")[0]: rows[0] for name, rows in fixed_point.run(tmp_path, levels=[1.05]).items()}
+    assert 10 * found["default"][1] < found["Rα"][1] < found["TIGRA"][1]
+    assert found["default"][2] < 1.05 * min(found["Rα"][2], found["TIGRA"][2])
+    assert "S diverges" in found["Sα"][3]

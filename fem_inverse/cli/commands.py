@@ -5,7 +5,6 @@ from __future__ import annotations
 from fem_inverse.cli.settings import (
     Command,
     Setting,
-    alpha_rule,
     boundary_values,
     by_group,
     choice,
@@ -17,6 +16,7 @@ from fem_inverse.cli.settings import (
     numbers,
     positive,
     rows_of_numbers,
+    rule_or_number,
     several,
     switch,
     whole,
@@ -34,7 +34,7 @@ _FIT = (
     choice("fit", ("linf", "l2"), "linf for bounded errors such as rounding, l2 for least squares", "linf"),
     Setting(
         "alpha",
-        alpha_rule,
+        rule_or_number("auto", "balance", "balance-paper", "discrepancy"),
         "RULE|NUMBER",
         "weight of the prior: auto, balance, balance-paper, discrepancy or a number",
         "auto",
@@ -51,27 +51,53 @@ _FIT = (
     choice("method", ("auto", "working-set", "state", "matrix-free"), "form of the Newton step", "auto"),
 )
 
+_SURVEY = (
+    Setting(
+        "mesh",
+        file_path,
+        "MESH",
+        "a Gmsh, XDMF, VTU or Abaqus mesh, or an outline as a table",
+        positional=True,
+        required=True,
+    ),
+    Setting(
+        "sensors",
+        file_path,
+        "SENSORS",
+        "a table of positions and readings, or a VTU or XDMF field",
+        positional=True,
+        required=True,
+    ),
+)
+
+_DIRICHLET = Setting(
+    "dirichlet",
+    boundary_values,
+    "GROUP=VALUE",
+    "the state on a group, by name or number; the rest of the boundary then has no flux. "
+    "'none' fixes nothing (default: boundary=0)",
+    repeats=True,
+)
+
+_ON_A_MESH = (
+    Setting("prior_length", positive, "LENGTH", "length scale of the h1 prior (default: that of the mesh)"),
+    column("value", "the readings' column, by name or by number from 1"),
+    *_TABLE,
+    column("x", "the column of the x coordinate"),
+    column("y", "the column of the y coordinate"),
+    column("z", "the column of the z coordinate"),
+    Setting("drop_outside", switch, "", "leave out sensors that lie outside the mesh", False),
+    Setting("mesh_size", positive, "LENGTH", "edge length when meshing an outline (default: about 6,000 vertices)"),
+    Setting("degree", whole, "N", "degree of the elements (default: that of the mesh)"),
+    choice("solver", ("auto", "direct", "multigrid"), "linear solver of the PDE", "auto"),
+)
+
 SOURCE = Command(
     "source",
     "find the source of an advection-diffusion-reaction equation from sensor readings",
     "source",
     (
-        Setting(
-            "mesh",
-            file_path,
-            "MESH",
-            "a Gmsh, XDMF, VTU or Abaqus mesh, or an outline as a table",
-            positional=True,
-            required=True,
-        ),
-        Setting(
-            "sensors",
-            file_path,
-            "SENSORS",
-            "a table of positions and readings, or a VTU or XDMF field",
-            positional=True,
-            required=True,
-        ),
+        *_SURVEY,
         OUT,
         Setting(
             "diffusion",
@@ -82,27 +108,11 @@ SOURCE = Command(
         ),
         Setting("velocity", by_group(numbers), "[REGION=]BX,BY[,BZ]", "flow velocity (default: none)", repeats=True),
         Setting("reaction", by_group(number), "[REGION=]R", "decay rate (default: 0)", repeats=True),
-        Setting(
-            "dirichlet",
-            boundary_values,
-            "GROUP=VALUE",
-            "the state on a group, by name or number; the rest of the boundary then has no flux. "
-            "'none' fixes nothing (default: boundary=0)",
-            repeats=True,
-        ),
+        _DIRICHLET,
         Setting("region", name_or_number, "REGION", "confine the source to this region"),
         *_FIT,
         choice("prior", ("l2", "h1"), "penalise the source's size, or its size and slope", "l2"),
-        Setting("prior_length", positive, "LENGTH", "length scale of the h1 prior (default: that of the mesh)"),
-        column("value", "the readings' column, by name or by number from 1"),
-        *_TABLE,
-        column("x", "the column of the x coordinate"),
-        column("y", "the column of the y coordinate"),
-        column("z", "the column of the z coordinate"),
-        Setting("drop_outside", switch, "", "leave out sensors that lie outside the mesh", False),
-        Setting("mesh_size", positive, "LENGTH", "edge length when meshing an outline (default: about 6,000 vertices)"),
-        Setting("degree", whole, "N", "degree of the elements (default: that of the mesh)"),
-        choice("solver", ("auto", "direct", "multigrid"), "linear solver of the PDE", "auto"),
+        *_ON_A_MESH,
     ),
 )
 
@@ -169,4 +179,37 @@ HEAT = Command(
     ),
 )
 
-COMMANDS = {command.name: command for command in (SOURCE, HEAT)}
+COEFFICIENT = Command(
+    "coefficient",
+    "find the conductivity of a steady diffusion equation from sensor readings",
+    "coefficient",
+    (
+        *_SURVEY,
+        OUT,
+        Setting(
+            "source",
+            by_group(number),
+            "[REGION=]VALUE",
+            "the source f (default: 0, or 1 if nothing else drives a flow)",
+            repeats=True,
+        ),
+        _DIRICHLET,
+        choice("fit", ("l2",), "the data term", "l2"),
+        Setting(
+            "alpha",
+            rule_or_number("auto", "discrepancy"),
+            "RULE|NUMBER",
+            "weight of the prior: auto, discrepancy or a number",
+            "auto",
+        ),
+        Setting("noise", positive, "NUMBER", "the errors' standard deviation, if known"),
+        Setting("guess", positive, "NUMBER", "the prior guess of the conductivity (default: the best constant)"),
+        choice("method", ("auto", "r", "s", "t", "tigra"), "the fixed-point iteration, or TIGRA", "auto"),
+        Setting("as_printed", switch, "", "run the method as its paper prints it, with no safeguard", False),
+        Setting("tau", positive, "NUMBER", "stop at this many times the noise (default: 1.05; the paper has 5)"),
+        choice("prior", ("l2", "h1"), "penalise the size of ln(a / guess), or its size and slope", "h1"),
+        *_ON_A_MESH,
+    ),
+)
+
+COMMANDS = {command.name: command for command in (SOURCE, HEAT, COEFFICIENT)}

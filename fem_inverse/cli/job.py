@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -46,10 +47,17 @@ class Job:
         return {name: self.settings[name] for name in names if self.settings[name] is not None}
 
     def fit(self, model: LinearOperator, values: Any, errors: Any) -> Result:
-        """The result, or the last iterate if the solver stops short."""
+        """The linear fit that the settings ask for."""
         fit: Any = partial(fit_linf, **self.chosen("keep_outliers")) if self.settings["fit"] == "linf" else fit_l2
+        return self.solved(
+            fit, model, values, errors=errors, **self.chosen("alpha", "noise", "guess", "method", "sigma")
+        )
+
+    @staticmethod
+    def solved(fit: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
+        """The result, or the last iterate if the solver stops short."""
         try:
-            return fit(model, values, errors=errors, **self.chosen("alpha", "noise", "guess", "method", "sigma"))
+            return fit(*arguments, **options)
         except NotConverged as failure:
             return failure.result
 
@@ -57,7 +65,7 @@ class Job:
         self, result: Result, names: list[str], lines: Array, facts: dict[str, Any], truth: Array | None = None
     ) -> None:
         """Write the result and tell the user. Raises NotConverged, after writing, if it is only a last iterate."""
-        if outliers := result.details["outliers"]:
+        if outliers := result.details.get("outliers"):
             where = result.warnings.index(outlier_warning(len(outliers)))
             result.warnings[where] = outlier_warning(len(outliers), f", on {listed_lines(np.unique(lines[outliers]))}")
         settings = stored(self.settings, self.out)

@@ -92,12 +92,14 @@ def one_of(*choices: str) -> Convert:
     return convert
 
 
-def alpha_rule(value: Any) -> str | float:
-    rules = ("auto", "balance", "balance-paper", "discrepancy")
-    try:
-        return str(value).strip().lower() if str(value).strip().lower() in rules else positive(value)
-    except ValueError:
-        raise ValueError("a positive number or one of " + ", ".join(rules)) from None
+def rule_or_number(*rules: str) -> Convert:
+    def convert(value: Any) -> str | float:
+        try:
+            return str(value).strip().lower() if str(value).strip().lower() in rules else positive(value)
+        except ValueError:
+            raise ValueError("a positive number or one of " + ", ".join(rules)) from None
+
+    return convert
 
 
 def numbers(value: Any) -> list[float]:

@@ -31,6 +31,14 @@ class LinearSolveError(FemInverseError):
     """A PETSc KSP did not converge."""
 
 
+class EvaluationError(FemInverseError):
+    """A model has no value at this argument, as when its PDE cannot be solved. Solvers then shorten their step."""
+
+
+class CheckFailed(FemInverseError):
+    """A model's derivative or adjoint is wrong. The message says how."""
+
+
 class NotConverged(FemInverseError):
     """A solver stopped short. `result` holds its last iterate."""
 

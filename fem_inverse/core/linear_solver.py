@@ -90,6 +90,10 @@ class LinearSolver(Owner):
                 return 0
             return scope.own(pc.getFactorMatrix()).getMumpsInfog(1)
 
+    def refresh(self) -> None:
+        """Factorise again after the matrix's values changed, keeping the ordering. A failure shows in `solve`."""
+        self.ksp.setUp()
+
     def solve(self, block: Array, transpose: bool = False) -> Array:
         """Solve for a vector, or for each column of a block."""
         sizes = self.matrix.getSizes()

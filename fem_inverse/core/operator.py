@@ -79,3 +79,14 @@ class HasStateEquation(Protocol):
     """A linear model that solves a PDE. The state form of the Newton method needs it."""
 
     state_equation: StateEquation
+
+
+@runtime_checkable
+class Bilinear(Protocol):
+    """F(f, μ) = A·f + B(f, μ). Along a line Φ is then a quartic, which descent minimises exactly."""
+
+    def bilinear_part(self, x: Array) -> Array:
+        """B(f, μ) for x = (f, μ)."""
+
+    def norms(self) -> tuple[float, float]:
+        """Upper bounds of ‖A‖ and ‖B‖."""

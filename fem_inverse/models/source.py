@@ -13,16 +13,15 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError, LinearSolveError
 from fem_inverse.core.export import Export
 from fem_inverse.core.linear_solver import LinearSolver
-from fem_inverse.core.matrices import multiply, shell_matrix, sparse_matrix
+from fem_inverse.core.matrices import multiply, shell_matrix
 from fem_inverse.core.operator import LinearOperator, StateEquation
 from fem_inverse.core.parallel import anywhere, largest, total
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.result import Result
-from fem_inverse.core.space import Space
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain, GroupKey, as_domain
 from fem_inverse.fem.fields import export_fields
-from fem_inverse.fem.probes import as_points, locate_inside, probe_matrix
+from fem_inverse.fem.observation import Observation
 from fem_inverse.fem.spaces import FunctionSpace, as_function, solver_options
 from fem_inverse.fem.transport import Transport, fixed_values
 
@@ -77,7 +76,9 @@ class SourceProblem(LinearOperator):
             if not (transport.has_reaction or anywhere(self.comm, self._fixed)):
                 raise InputError("with no Dirichlet value and no reaction there is no steady state; give one")
             sources = self.own(FunctionSpace(self.geometry, self.space, prior, prior_length, region, solver))
-            readings, probe = self._field(sources, prior) if points is None else self._sensors(points)
+            seen = self.own(Observation(self.geometry, self.space, points, sources if prior == "l2" else None))
+            readings, probe = seen.readings, seen.probe
+            self.warnings += seen.warnings
             self._factorise(transport, sources, probe, prior, solver, points is not None)
         except BaseException:
             self.close()
@@ -103,24 +104,6 @@ class SourceProblem(LinearOperator):
                 f"Every node of this mesh has a Dirichlet value, so the elements were raised to degree "
                 f"{self.degree}. The values at its vertices say little; a finer mesh would."
             )
-
-    def _field(self, sources: FunctionSpace, prior: str) -> tuple[Space, PETSc.Mat]:
-        same = sources.is_whole and prior == "l2"
-        readings = sources if same else self.own(FunctionSpace(self.geometry, self.space))
-        count = readings.local_size
-        rows = np.arange(count + 1)
-        return readings, self.own(sparse_matrix(self.comm, count, rows, rows[:-1] + readings.offset, np.ones(count)))
-
-    def _sensors(self, points: Any) -> tuple[Space, PETSc.Mat]:
-        points = as_points(self.geometry, points)
-        location = locate_inside(self.geometry, points)
-        if snapped := np.count_nonzero(location.distance):
-            self.warnings.append(
-                f"{snapped} of the sensors lay just outside the mesh, by {location.distance.max():.3g} at "
-                "most, and were snapped to its boundary."
-            )
-        readings = Space.of_readings(self.comm, points)
-        return readings, self.own(probe_matrix(self.space, location, readings))
 
     def _factorise(
         self,

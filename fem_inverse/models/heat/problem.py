@@ -16,12 +16,12 @@ from fem_inverse.core.matrices import multiply
 from fem_inverse.core.operator import LinearOperator
 from fem_inverse.core.parallel import joined, on_root, total
 from fem_inverse.core.result import Result
+from fem_inverse.core.table_space import TableSpace
 from fem_inverse.fem.fields import write_xdmf
 from fem_inverse.fem.timeline import TimeSpace
 from fem_inverse.models.heat import convolution
 from fem_inverse.models.heat.bodies import Body
 from fem_inverse.models.heat.realisation import realise
-from fem_inverse.models.heat.record import RecordSpace
 from fem_inverse.models.heat.response import HalfSpaceResponse, Response, response_times
 
 MOST_NODES = 5_000_000
@@ -107,7 +107,7 @@ class HeatProblem(LinearOperator):
                 TimeSpace(comm, start, step, count, prior, length, _PAST * lead * step * (not flux), midpoint)
             )
             self._grid = grid = convolution.Grid.of(history, lead + (self.seconds - first) / step)
-            readings = RecordSpace(comm, self.seconds, grid.rows, len(response.gain))
+            readings = TableSpace(comm, self.seconds[:, None], grid.rows, len(response.gain))
             # Before its first node, an unknown temperature has stayed at its first value for ever.
             steady = None if flux or self._at_rest else response.gain
             if midpoint:

@@ -50,6 +50,10 @@ class Scatter:
     deviation: float
     fit: Point
 
+    def level(self, count: int) -> float:
+        """The RMS residual to aim at. The estimate runs low, the more so the more freedom its fit takes."""
+        return self.deviation * (1 + 0.3 * self.fit.details["freedom"] / count)
+
 
 def estimate_scatter(path: LeastSquaresPath, start: float | None = None) -> Scatter:
     """By the marginal likelihood, with a Gaussian prior and Gaussian noise of unknown sizes.
@@ -69,5 +73,18 @@ def estimate_scatter(path: LeastSquaresPath, start: float | None = None) -> Scat
             0.0 if left(point) < 1e-4 * problem.count else float(np.log(prior * left(point) / point.misfit**2 + 1e-300))
         )
 
-    fit, _ = falling_root(lambda alpha: path.solve(alpha, count_freedom=True), surplus, problem.scale, 0.02, start)
-    return Scatter(fit.misfit * (problem.count / left(fit)) ** 0.5, fit)
+    def solve(alpha: float) -> Point:
+        return path.solve(alpha, count_freedom=True)
+
+    def nearest(alpha: float | None) -> Scatter:
+        fit, _ = falling_root(solve, surplus, problem.scale, 0.02, alpha)
+        return Scatter(fit.misfit * (problem.count / left(fit)) ** 0.5, fit)
+
+    found = nearest(start)
+    if start is None and found.fit.details["freedom"] < 3:
+        # A good guess leaves no signal in the broadest modes, and the likelihood then has a false peak there.
+        tries = (solve(problem.scale / 10**decades) for decades in range(1, 9))
+        if lower := next((point for point in tries if point.alpha < found.fit.alpha and surplus(point) > 0), None):
+            other = nearest(lower.alpha)
+            return other if other.deviation < 0.8 * found.deviation else found
+    return found

@@ -119,10 +119,7 @@ class Chooser:
         raise Stalled(f"α still drifts after {_BALANCE_STEPS} balancing steps; {remedy}", point)
 
     def _auto_l2(self, path: LeastSquaresPath) -> Point:
-        scatter = estimate_scatter(path)
-        # The estimate runs low, the more so the more of the readings' freedom its fit takes.
-        margin = 1 + 0.3 * scatter.fit.details["freedom"] / self.problem.count
-        deviation = max(margin * scatter.deviation, _LEAST_NOISE * self.signal)
+        deviation = max(estimate_scatter(path).level(self.problem.count), _LEAST_NOISE * self.signal)
         if deviation <= self.floor:
             return self._meet_rounding()
         return self._meet(

@@ -1,4 +1,4 @@
-"""The readings of a record as a space: by time and then by sensor, whatever their order in the input."""
+"""Readings that form a table: a row for each time or place, and a column for each sensor or experiment."""
 
 from __future__ import annotations
 
@@ -14,23 +14,25 @@ from fem_inverse.core.parallel import joined
 from fem_inverse.core.space import Space
 
 
-class RecordSpace(Space):
-    """`rows` are the rows of the input that this rank owns, in the order of time."""
+class TableSpace(Space):
+    """`rows` are the rows of the input that this rank owns, in any order; `points` has the place of every row."""
 
-    def __init__(self, comm: MPI.Comm, seconds: Array, rows: Array, sensors: int) -> None:
-        self._shape = (len(seconds), sensors)
-        self._labels = (rows[:, None] * sensors + np.arange(sensors)).ravel()
-        weights = np.full(len(self._labels), 1 / (len(seconds) * sensors))
-        super().__init__(comm, weights, np.repeat(seconds[rows], sensors)[:, None])
+    def __init__(self, comm: MPI.Comm, points: Array, rows: Array, columns: int) -> None:
+        self._shape = (len(points), columns)
+        self._labels = (rows[:, None] * columns + np.arange(columns)).ravel()
+        weights = np.full(len(self._labels), 1 / (len(points) * columns))
+        super().__init__(comm, weights, np.repeat(points[rows], columns, axis=0))
 
     def labels(self) -> Array:
         return self._labels
 
     def vector(self, values: Any) -> Array:
-        """This rank's entries of a number, or of all readings with a row for each time and a column for each sensor."""
+        """This rank's entries of a number, or of all readings as a table."""
         array = np.asarray(values, dtype=float)
         if array.ndim == 0:
             return np.full(self.local_size, array)
+        if array.shape == (self.local_size,) != (self.size,):
+            return array.copy()
         if array.shape not in (self._shape, (self.size,)):
             raise InputError(f"expected readings of shape {self._shape}, but got an array of shape {array.shape}")
         return array.ravel()[self._labels]

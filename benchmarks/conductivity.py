@@ -1,0 +1,156 @@
+"""A conductivity from a noisy field, against dolfinx-adjoint with L-BFGS.
+
+−∇·(eᵐ∇u) = 0 on the unit square with u = y on top and bottom; m is ln 2 in a centred disc of radius 0.2
+and ln 9 outside; H¹ prior; 1% noise; synthetic data from another mesh. Both minimise the same discrete
+objective, and are timed until they are within 10⁻⁴ of its minimum. The peer gets Cholesky solves and
+the better of two L-BFGS runs: on the nodal values, and in the prior's own inner product.
+
+The peer cannot be resolved beside the DOLFINx wheel, so install it by hand:
+    pip install --no-deps dolfinx-adjoint pyadjoint-ad fenicsx-compat checkpoint_schedules sympy mpmath
+"""
+
+import contextlib
+import importlib.util
+import sys
+import time
+
+from harness import timed  # isort: skip
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import scipy.optimize
+import ufl
+
+from fem_inverse import CoefficientProblem, fit_nonlinear
+from fem_inverse.io.mesh.xdmf import import_h5py
+
+BOUNDARY = {"ymin": 0.0, "ymax": 1.0}
+GUESS, LENGTH, CLOSE = np.log(9), 1.0, 1e-4
+CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
+
+
+class Reached(Exception):
+    pass
+
+
+def square(cells):
+    return dolfinx.mesh.create_unit_square(MPI.COMM_SELF, cells, cells)
+
+
+def ours(mesh, data, **options):
+    with CoefficientProblem(mesh, dirichlet=BOUNDARY, prior_length=LENGTH) as model:
+        return fit_nonlinear(model, data, guess=GUESS, **options)
+
+
+def peer_objective(mesh, data, alpha):
+    """A function from nodal values to the objective and its derivative."""
+    import dolfinx_adjoint as adjoint
+    import pyadjoint
+
+    pyadjoint.set_working_tape(pyadjoint.Tape())
+    pyadjoint.continue_annotation()
+    space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+    m, state, measured, lift, point = (adjoint.Function(space) for _ in range(5))
+    m.x.array[:], measured.x.array[:], lift.x.array[:] = GUESS, data, space.tabulate_dof_coordinates()[:, 1]
+    fixed = dolfinx.fem.locate_dofs_geometrical(space, lambda x: np.abs(x[1] - 0.5) > 0.5 - 1e-9)
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    forms = (
+        ufl.exp(m) * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=2),
+        dolfinx.fem.Constant(mesh, 0.0) * v * ufl.dx,
+    )
+    options = {"petsc_options": CHOLESKY, "adjoint_petsc_options": CHOLESKY}
+    problem = adjoint.LinearProblem(*forms, u=state, bcs=[dolfinx.fem.dirichletbc(lift, fixed)], **options)
+    problem.solve()
+    nodal = ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
+    penalty = alpha * ((m - GUESS) ** 2 + LENGTH**2 * ufl.dot(ufl.grad(m), ufl.grad(m))) * ufl.dx
+    objective = adjoint.assemble_scalar((state - measured) ** 2 * nodal) + adjoint.assemble_scalar(penalty)
+    reduced = pyadjoint.ReducedFunctional(objective, pyadjoint.Control(m))
+    pyadjoint.pause_annotation()
+
+    def evaluate(values, _keep=problem):
+        point.x.array[:] = values
+        return float(reduced(point)), reduced.derivative().x.array.copy()
+
+    return evaluate
+
+
+def nodal_lbfgs(evaluate, start, _riesz):
+    unit = evaluate(start)[0]
+    options = {"maxcor": 30, "maxiter": 10**5, "maxfun": 10**5, "ftol": 0, "gtol": 0}
+    scipy.optimize.minimize(
+        lambda x: [part / unit for part in evaluate(x)], start, jac=True, method="L-BFGS-B", options=options
+    )
+
+
+def hilbert_lbfgs(evaluate, x, riesz):
+    """SciPy's L-BFGS has no inner product but the Euclidean one."""
+    pairs, (value, gradient) = [], evaluate(x)
+    while True:
+        d, factors = -gradient, []
+        for s, y in reversed(pairs):
+            factors.append(s @ d / (s @ y))
+            d = d - factors[-1] * y
+        d = riesz(d)
+        d *= pairs[-1][0] @ pairs[-1][1] / (pairs[-1][1] @ riesz(pairs[-1][1])) if pairs else value / -(gradient @ d)
+        for (s, y), factor in zip(pairs, reversed(factors), strict=True):
+            d += (factor - y @ d / (s @ y)) * s
+        while (trial := evaluate(x + d))[0] > value + 1e-4 * gradient @ d:
+            d /= 2
+        if d @ (trial[1] - gradient) > 0:
+            pairs = [*pairs[-49:], (d, trial[1] - gradient)]
+        x, (value, gradient) = x + d, trial
+
+
+def time_peer(optimiser, mesh, data, alpha, goal, riesz, patience):
+    """Seconds and evaluations to reach the goal; infinite if that takes longer than `patience`."""
+    started, calls = time.perf_counter(), []
+    objective = peer_objective(mesh, data, alpha)
+
+    def evaluate(x):
+        calls.append(outcome := objective(x))
+        if outcome[0] <= goal or time.perf_counter() - started > patience:
+            raise Reached
+        return outcome
+
+    with contextlib.suppress(Reached):
+        optimiser(evaluate, np.full(len(data), GUESS), riesz)
+    return time.perf_counter() - started if calls[-1][0] <= goal else np.inf, len(calls)
+
+
+def compare(cells):
+    mesh = square(cells)
+    with CoefficientProblem(mesh, dirichlet=BOUNDARY, prior_length=LENGTH) as model:
+        with CoefficientProblem(square(cells + 37), model.range.points, dirichlet=BOUNDARY) as fine:
+            exact = fine(
+                fine.domain.vector(lambda x: np.where(np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.2, np.log(2), GUESS))
+            )
+        data = exact + 0.01 * np.random.default_rng(0).normal(size=len(exact))
+        noise = np.sqrt(model.range.weights @ (data - exact) ** 2)
+        best = fit_nonlinear(model, data, noise=noise, tau=1.0, guess=GUESS, tolerance=1e-4)
+        goal = best.details["objective"] * (1 + CLOSE)
+        tolerance = next(
+            t
+            for t in (0.3, 0.1, 0.03, 0.01, 1e-3)
+            if ours(mesh, data, alpha=best.alpha, tolerance=t).details["objective"] <= goal
+        )
+        value = peer_objective(mesh, data, best.alpha)(best.solution)[0]  # this also compiles the peer's forms
+        assert abs(value / best.details["objective"] - 1) < 1e-8
+        seconds, result = timed(lambda: ours(mesh, data, alpha=best.alpha, tolerance=tolerance), 3)
+        print(f"{cells}², α = {best.alpha:.2g}: {seconds:.2f} s, {result.details['work']}", flush=True)
+        for optimiser in (hilbert_lbfgs, nodal_lbfgs):
+            theirs, calls = time_peer(optimiser, mesh, data, best.alpha, goal, model.domain.riesz, 15 * seconds)
+            outcome = (
+                f"{theirs:.1f} s, {theirs / seconds:.1f}×" if np.isfinite(theirs) else "not there after 15× our time"
+            )
+            print(f"  {optimiser.__name__}: {calls} evaluations, {outcome}", flush=True)
+
+
+if __name__ == "__main__":
+    if importlib.util.find_spec("dolfinx_adjoint") is None:
+        print("skipped: dolfinx-adjoint is not installed; see the top of this script")
+        sys.exit()
+    import_h5py()  # the peer imports it plainly, which fails once PETSc is loaded
+    for cells in map(int, sys.argv[1:] or (64, 256)):
+        compare(cells)

@@ -1,0 +1,149 @@
+"""A parameter field in any steady PDE that is written in UFL."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.errors import InputError
+from fem_inverse.core.export import Export
+from fem_inverse.core.matrices import multiply, shell_matrix
+from fem_inverse.core.operator import Operator
+from fem_inverse.core.parallel import anywhere
+from fem_inverse.core.result import Result
+from fem_inverse.core.table_space import TableSpace
+from fem_inverse.fem import compat
+from fem_inverse.fem.domain import Domain, GroupKey, as_domain
+from fem_inverse.fem.equation import Equation, Residual
+from fem_inverse.fem.fields import export_fields
+from fem_inverse.fem.observation import Observation
+from fem_inverse.fem.spaces import FunctionSpace, as_function
+
+Boundary = Mapping[GroupKey, Any]
+
+
+class PDEProblem(Operator):
+    """From a scalar field m to readings of the scalar state u, where residual(u, m, v) = 0 for all v.
+
+    The derivative and its adjoint are derived from the form, and reuse the state's factorisation. For
+    several experiments, give a list of residuals, of Dirichlet values, or of both. The readings then
+    have a row for each sensor and a column for each experiment.
+
+    Args:
+        mesh: From `read_mesh`, or any DOLFINx mesh.
+        residual: A function of u, m and v that returns a UFL form. It may be nonlinear in u and m.
+        points: The sensors, one row each. With None, the readings are the whole field u.
+        dirichlet: The value of u on groups of the mesh. With None, u is zero on the whole boundary.
+        prior: "h1" for the penalty ∫m² + prior_length²·|∇m|², or "l2" for ∫m².
+        prior_length: By default, the side of a square or cube of the mesh's size.
+        degree: Of the state's Lagrange elements. By default the mesh's own, which m always has.
+        solver: "direct", "multigrid" or "auto". A matrix that is not symmetric is always factorised.
+    """
+
+    def __init__(
+        self,
+        mesh: Domain | dolfinx.mesh.Mesh,
+        residual: Residual | Sequence[Residual],
+        points: Any = None,
+        *,
+        dirichlet: Boundary | Sequence[Boundary] | None = None,
+        prior: str = "h1",
+        prior_length: float | None = None,
+        degree: int | None = None,
+        solver: str = "auto",
+    ) -> None:
+        self.geometry = geometry = as_domain(mesh)
+        self.comm, own_degree = geometry.mesh.comm, compat.coordinate_element(geometry.mesh).degree
+        residuals = [residual] if callable(residual) else list(residual)
+        default: Boundary = {"boundary": 0.0}
+        boundaries = (
+            [default] if dirichlet is None else [dirichlet] if isinstance(dirichlet, Mapping) else list(dirichlet)
+        )
+        count = max(len(residuals), len(boundaries))
+        if not {len(residuals), len(boundaries)} <= {1, count} or (count > 1 and points is None):
+            raise InputError("several experiments need sensors, and one residual and one boundary each, or one for all")
+        self.space = dolfinx.fem.functionspace(geometry.mesh, ("Lagrange", degree or own_degree))
+        self._parameter = dolfinx.fem.Function(dolfinx.fem.functionspace(geometry.mesh, ("Lagrange", own_degree)))
+        self._at: Array | None = None
+        try:
+            self.domain = self.own(
+                FunctionSpace(geometry, self._parameter.function_space, prior, prior_length, None, solver)
+            )
+            seen = self.own(Observation(geometry, self.space, points))
+            self.equations = [
+                self.own(
+                    Equation(
+                        geometry,
+                        self.space,
+                        self._parameter,
+                        residuals[k % len(residuals)],
+                        boundaries[k % len(boundaries)],
+                        solver,
+                    )
+                )
+                for k in range(count)
+            ]
+        except BaseException:
+            self.close()
+            raise
+        self._probe, self.range = seen.probe, seen.readings
+        self.warnings = [*geometry.warnings, *seen.warnings]
+        if count > 1:
+            self.range = TableSpace(self.comm, np.asarray(points, dtype=float), seen.readings.labels(), count)
+        shape = (self.range.local_size, self.domain.local_size)
+        self._matrix = self.own(shell_matrix(self.comm, shape, self._tangent, self._transposed))
+
+    def _solve(self, x: Array) -> None:
+        if anywhere(self.comm, self._at is None or not np.array_equal(self._at, x)):
+            self._at = None
+            self._parameter.x.array[: len(x)] = x
+            self._parameter.x.scatter_forward()
+            for equation in self.equations:
+                equation.solve()
+            self._at = x.copy()
+
+    def _observed(self, states: list[Array]) -> Array:
+        rows = np.stack([multiply(self._probe, state) for state in states], axis=1)
+        return rows.reshape(self.range.local_size, *rows.shape[2:])
+
+    def __call__(self, x: Array) -> Array:
+        self._solve(x)
+        return self._observed([equation.values for equation in self.equations])
+
+    def derivative(self, x: Array) -> PETSc.Mat:
+        self._solve(x)
+        return self._matrix
+
+    def _tangent(self, block: Array) -> Array:
+        return self._observed([equation.tangent(block) for equation in self.equations])
+
+    def _transposed(self, block: Array) -> Array:
+        count = len(self.equations)
+        loads = (multiply(self._probe, block[k::count], transpose=True) for k in range(count))
+        return np.sum([equation.transposed(load) for equation, load in zip(self.equations, loads, strict=True)], axis=0)
+
+    def state(self, parameter: Any, experiment: int = 0) -> dolfinx.fem.Function:
+        """The state u for a parameter: a vector such as `result.solution`, a function of x, or UFL."""
+        self._solve(self.domain.vector(parameter))
+        return as_function(self.space, self.equations[experiment].values, "state")
+
+    def _shown(self, solution: Array) -> tuple[str, Array]:
+        return "parameter", solution
+
+    def export(self, result: Result) -> Export:
+        name, values = self._shown(result.solution)
+        fields = {name: self.domain.function(values), "state": self.state(result.solution)}
+        export, count = (
+            export_fields(self.geometry, fields, {"model": name, "unknowns": self.domain.size}),
+            len(self.equations),
+        )
+        if count == 1 or self.range.points is None:
+            return export
+        positions = dict(zip("xyz", self.range.gather(self.range.points).T, strict=False))
+        return replace(export, positions=positions | {"experiment": np.arange(self.range.size) % count + 1})

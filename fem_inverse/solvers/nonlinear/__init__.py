@@ -1,0 +1,1 @@
+"""Tikhonov minimisation for nonlinear models: fixed-point iterations and descent, with continuation in α."""

@@ -1,0 +1,121 @@
+"""Lowering α step by step, each minimiser starting the next, until a given α or a given misfit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_inverse.core.errors import InputError
+from fem_inverse.core.matrices import multiply
+from fem_inverse.core.operator import LinearOperator
+from fem_inverse.core.parallel import joined
+from fem_inverse.solvers.linear.forms import Forms
+from fem_inverse.solvers.linear.least_squares import LeastSquaresPath
+from fem_inverse.solvers.linear.noise import estimate_scatter, rounding_step
+from fem_inverse.solvers.linear.problem import Problem
+from fem_inverse.solvers.nonlinear.functional import Failure, Functional, State
+from fem_inverse.solvers.nonlinear.iteration import Iteration
+
+# A minimiser that only starts the next need not be exact; one that decides α must be closer.
+_ROUGH, _DECIDING = 0.3, 0.01
+# The noise is estimated from no more readings than this, as each costs two solves.
+_SAMPLE = 400
+
+
+@dataclass
+class Continuation:
+    """`state` is the latest minimiser and `alpha` its α."""
+
+    iteration: Iteration
+    state: State
+    alpha: float
+    ratio: float
+    tolerance: float
+
+    def __post_init__(self) -> None:
+        self._first_alpha, self._started = self.alpha, False
+
+    def _solve(self, alpha: float, tolerance: float) -> None:
+        self.alpha, self._started = alpha, True
+        self.state = self.iteration.minimise(
+            self.state, alpha, self.tolerance if self.iteration.as_printed else max(tolerance, self.tolerance)
+        )
+
+    def _next(self) -> float:
+        return self.alpha * self.ratio if self._started else self.alpha
+
+    def to_alpha(self, alpha: float) -> None:
+        while self._next() > alpha * (1 + 1e-9):
+            self._solve(self._next(), _ROUGH)
+        self._solve(alpha, 0.0)
+
+    def to_misfit(self, level: float) -> bool:
+        """Down to the first α whose misfit is at most `level`. False if the misfit levels off above it."""
+        trail: list[tuple[float, State]] = []
+        while not self._started or self.state.misfit > level:
+            self._solve(self._next(), _DECIDING if self.state.misfit < 2 * level else _ROUGH)
+            trail.append((self.alpha, self.state))
+            earlier = next((entry for entry in reversed(trail) if entry[0] >= 99 * self.alpha), None)
+            flat = (
+                earlier is not None
+                and earlier[0] < self._first_alpha / 99
+                and self.state.misfit > 0.99 * earlier[1].misfit
+            )
+            if self.state.misfit > level and (flat or self.alpha < 1e-14 * self._first_alpha):
+                self.alpha, self.state = earlier or trail[-1]
+                return False
+        return True
+
+    def refine(self, level: float) -> None:
+        """Bisect the last fall of α. The α values stay on a fixed grid, so that rounding does not move them."""
+        low, high = (self.alpha, self.state), self.alpha / self.ratio
+        while not self.iteration.as_printed and high > 1.4 * low[0]:
+            self._solve((low[0] * high) ** 0.5, _DECIDING)
+            low, high = ((self.alpha, self.state), high) if self.state.misfit <= level else (low, self.alpha)
+        self.alpha, self.state = low
+
+    def finish(self) -> None:
+        if not self.iteration.as_printed:
+            self._solve(self.alpha, 0.0)
+
+    def by_discrepancy(self, level: float, noise: float) -> None:
+        if not self.to_misfit(level):
+            raise Failure(self.iteration.functional.unreachable(noise), self.state)
+        self.refine(level)
+        self.finish()
+
+    def by_estimated_noise(self) -> float:
+        """The estimate holds the linearisation's error too, so it is made again as the fit gets closer."""
+        functional, least = self.iteration.functional, 1e-4 * self.state.misfit
+        if functional.same_errors:
+            least = max(least, (rounding_step(functional.comm, functional.measured[functional.used]) or 0.0) / 12**0.5)
+        level = np.inf
+        for _ in range(8):
+            # Closing in by stages keeps each linearisation honest.
+            estimate = max(_scatter(functional, self.state), least)
+            if estimate > 0.9 * level:
+                break
+            level = max(estimate, self.state.misfit / 10)
+            if not self.to_misfit(level):
+                self.finish()
+                return self.state.misfit
+        level = min(level, estimate) if self.state.misfit <= estimate else level
+        self.refine(level)
+        self.finish()
+        return float(level)
+
+
+def _scatter(functional: Functional, state: State) -> float:
+    """The noise's standard deviation, by the marginal likelihood of the model linearised at `state`."""
+    model, space = functional.model, functional.space
+    matrix = model.derivative(state.x)
+    linear = LinearOperator(matrix, model.domain, space, state.fitted - multiply(matrix, state.x))
+    draws = np.where(functional.used, space.random(0), np.inf)
+    cut = np.sort(joined(functional.comm, np.sort(draws)[:_SAMPLE]))[:_SAMPLE][-1]
+    problem = Problem(linear, np.where(draws <= cut, functional.measured, np.nan), functional.errors, functional.guess)
+    if problem.peak(problem.data) == 0:
+        raise InputError("the readings hold no signal to estimate their noise from; give the noise level or α")
+    scatter = estimate_scatter(LeastSquaresPath(Forms(problem, "auto")))
+    functional.work["adjoint"] += problem.count
+    return scatter.level(problem.count)

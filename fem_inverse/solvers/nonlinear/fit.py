@@ -1,0 +1,164 @@
+"""The entry point for nonlinear models."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+from fem_inverse.core.errors import InputError, NotConverged, require_positive
+from fem_inverse.core.operator import Bilinear, Operator
+from fem_inverse.core.result import Result
+from fem_inverse.solvers.nonlinear import curvature
+from fem_inverse.solvers.nonlinear.continuation import Continuation
+from fem_inverse.solvers.nonlinear.functional import Failure, Functional, State
+from fem_inverse.solvers.nonlinear.iteration import Iteration
+
+# Each method's steps, and whether it reaches a given α by continuation.
+_METHODS = {
+    "auto": ("R", True),
+    "r": ("R", True),
+    "s": ("S", False),
+    "t": ("T", False),
+    "tigra": ("descent", True),
+    "itp": ("descent", True),
+    "descent": ("descent", False),
+}
+_RULES = ("auto", "discrepancy", "a-priori")
+
+
+def fit_nonlinear(
+    model: Operator,
+    values: Any,
+    *,
+    alpha: str | float = "auto",
+    noise: float | None = None,
+    errors: Any = None,
+    guess: Any = None,
+    start: Any = None,
+    method: str = "auto",
+    as_printed: bool = False,
+    paper_step: bool = False,
+    tau: float | None = None,
+    ratio: float | None = None,
+    first_alpha: float | None = None,
+    source_norm: float | None = None,
+    tolerance: float = 1e-7,
+) -> Result:
+    """Minimise Φ = mean|F(x) − values|² + α·‖x − guess‖² for any model. Collective.
+
+    It starts at a large α, where Φ is convex, and follows the minimiser down. The default method suits
+    every model; the others are there to compare with Ramlau's papers.
+
+    Args:
+        values, errors, guess: As for `fit_l2`.
+        alpha: A number, or a rule. "discrepancy" stops once the RMS residual is `tau`·noise. "auto" is
+            that if the noise is given, and else estimates it. "a-priori" is noise / `source_norm`.
+        noise: The errors' standard deviation, if known.
+        start: The first iterate; by default the guess.
+        method: "auto" or "r" for Rα, which is Sα at large α and Tα below. "s" and "t" for one of those.
+            "tigra" and "itp" for steepest descent with continuation, and "descent" for it without.
+        as_printed: Leave out all that the papers do not have: the step safeguard, inexact solves, the
+            recycled preconditioner, the refinement of α and the check for saddles.
+        paper_step: For descent on a bilinear model, take the 2001 paper's step size, not the best one.
+        tau: 1.05 by default; the papers' 5 if `as_printed`.
+        ratio: The q by which α falls: 0.1 for the safeguarded fixed-point methods, else 0.7.
+        first_alpha: Where the continuation starts. By default just above the contraction threshold of Sα.
+        source_norm: ‖ω‖ in the source condition x − guess = F′(x)*ω.
+        tolerance: The distance from the minimiser at which to stop, as a share of ‖x − guess‖.
+
+    Raises:
+        NotConverged: If the iteration diverges, or nothing meets the noise. It carries the last iterate.
+    """
+    if method not in _METHODS:
+        raise InputError(f"unknown method {method!r}; choose from {', '.join(_METHODS)}")
+    if isinstance(alpha, str) and alpha not in _RULES:
+        raise InputError(f"unknown rule {alpha!r} for alpha; give a number or one of {', '.join(_RULES)}")
+    numbers = {
+        "alpha": alpha,
+        "the noise level": noise,
+        "tau": tau,
+        "first_alpha": first_alpha,
+        "source_norm": source_norm,
+    }
+    for name, number in (numbers | {"the tolerance": tolerance}).items():
+        if number is not None and not isinstance(number, str):
+            require_positive(name, number)
+    kind, continues = _METHODS[method]
+    ratio = (0.7 if as_printed or kind == "descent" else 0.1) if ratio is None else ratio
+    if not 0 < ratio < 1:
+        raise InputError(f"the ratio must be between 0 and 1, not {ratio:g}")
+    if paper_step and not (kind == "descent" and isinstance(model, Bilinear)):
+        raise InputError("the paper's step size is for steepest descent on a bilinear model")
+    noise = 1.0 if noise is None and errors is not None else noise
+    if alpha in _RULES[1:] and noise is None:
+        raise InputError(f"the rule {alpha!r} needs the noise level; give it, or use the rule 'auto'")
+    details: dict[str, Any] = {
+        "fit": "l2",
+        "method": method,
+        "alpha_rule": alpha if isinstance(alpha, str) else "given",
+    }
+    details["alpha_explanation"] = "α was given."
+    if alpha == "a-priori":
+        if source_norm is None or noise is None:
+            raise InputError("the rule 'a-priori' needs source_norm")
+        alpha, details["alpha_explanation"] = noise / source_norm, "A priori: α = noise / ‖ω‖."
+
+    started = time.perf_counter()
+    functional = Functional(model, values, errors, guess)
+    state = functional.first(functional.guess if start is None else model.domain.vector(start))
+    iteration = Iteration(functional, "paper" if paper_step else kind, as_printed, noise or 0.0)
+    scale = _scale(iteration, state, method)
+    if first_alpha is None and not (continues or isinstance(alpha, str)):
+        first_alpha = alpha
+    path = Continuation(iteration, state, first_alpha or scale / (ratio if as_printed else 1), ratio, tolerance)
+    warnings, failure = [], None
+    try:
+        level = (noise or 0.0) * (tau or (5.0 if as_printed else 1.05))
+        if not isinstance(alpha, str):
+            path.to_alpha(alpha)
+        elif state.misfit <= level and start is None:
+            path.alpha, details["alpha_explanation"] = float("inf"), "The prior guess needed no correction."
+            warnings.append("The prior guess already meets the readings within their noise, so it is the solution.")
+        elif noise is None:
+            details["noise_level"] = level = path.by_estimated_noise()
+            details["alpha_explanation"] = (
+                f"Discrepancy principle, for noise estimated from the readings at {level:.4g} RMS."
+            )
+        else:
+            details |= {
+                "noise_level": noise,
+                "alpha_explanation": f"Discrepancy principle: α fell until the RMS residual was {level:.4g}.",
+            }
+            path.by_discrepancy(level, noise)
+        if isinstance(model, Bilinear) and not as_printed and iteration.history:
+            path.state, found = iteration.leave_saddles(path.state, path.alpha, tolerance)
+            details |= found
+        if isinstance(model, Bilinear) and noise and source_norm:
+            details["guaranteed_radius"] = curvature.guaranteed_radius(functional, path.state, noise, source_norm)
+    except Failure as stopped:
+        path.state, failure = stopped.state, str(stopped)
+    state = path.state
+    details |= {"misfit": state.misfit, "solution_norm": state.norm, "objective": state.value(path.alpha)}
+    details |= {"contraction_threshold": iteration.threshold, "work": dict(functional.work)}
+    seconds = functional.comm.bcast(time.perf_counter() - started)
+    result = Result(
+        model, state.x, functional.measured, state.fitted, functional.used, path.alpha, failure is None,
+        failure or "the objective is stationary", seconds, iteration.history, details, [*model.warnings, *warnings],
+    )  # fmt: skip
+    if failure is not None:
+        raise NotConverged(result)
+    return result
+
+
+def _scale(iteration: Iteration, state: State, method: str) -> float:
+    """An α at which Φ is about convex around the start. It sets the iteration's threshold too, if S may run."""
+    functional = iteration.functional
+    pull = functional.downhill(state, 0.0)
+    size = functional.domain.norm(pull)
+    # The threshold costs many solves. The default can do with the curvature along the gradient, and T alone.
+    if method in ("auto", "t") and not iteration.as_printed and size > 0 and not isinstance(functional.model, Bilinear):
+        return (functional.rms(functional.tangent(state.x, pull)) / size) ** 2
+    iteration.threshold = curvature.contraction_threshold(functional, state)
+    if iteration.threshold == 0:
+        raise InputError("no reading depends on the unknown at the start; check the model, or give another guess")
+    return iteration.threshold * (1.0 if iteration.as_printed else 5.0)

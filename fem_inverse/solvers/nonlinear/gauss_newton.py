@@ -1,0 +1,52 @@
+"""The linear system of a T step, (F′*F′ + α)·d = g, solved matrix-free by conjugate gradients."""
+
+from __future__ import annotations
+
+from collections import deque
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.linear_solver import LinearSolver, krylov
+from fem_inverse.core.matrices import shell_matrix
+from fem_inverse.core.resources import Owner
+from fem_inverse.solvers.nonlinear.functional import Functional
+
+_REMEMBERED = 60
+
+
+class GaussNewton:
+    """The Riesz map makes this CG in the domain's own inner product, so its counts do not depend on the mesh.
+
+    With `recycle`, the directions of earlier solves correct that preconditioner, as in L-BFGS. F′ changes
+    little from step to step, and the stored products serve for any α.
+    """
+
+    def __init__(self, functional: Functional, recycle: bool) -> None:
+        self.functional = functional
+        self._memory: deque[tuple[Array, Array, Array]] = deque(maxlen=_REMEMBERED if recycle else 0)
+
+    def solve(self, x: Array, alpha: float, downhill: Array, tolerance: float) -> Array:
+        functional, domain, dot = self.functional, self.functional.domain, self.functional.dot
+        pairs = [(s, y := curved + alpha * weighed, dot(s, y)) for s, curved, weighed in self._memory]
+
+        def times(direction: Array) -> Array:
+            curved, weighed = functional.transposed(x, functional.tangent(x, direction)), domain.gram(direction)
+            self._memory.append((direction.copy(), curved, weighed))
+            return curved + alpha * weighed
+
+        def precondition(residual: Array) -> Array:
+            residual, factors = residual.copy(), []
+            for s, y, product in reversed(pairs):
+                factors.append(dot(s, residual) / product)
+                residual -= factors[-1] * y
+            direction = domain.riesz(residual) / alpha
+            for (s, y, product), factor in zip(pairs, reversed(factors), strict=True):
+                direction += (factor - dot(y, direction) / product) * s
+            return direction
+
+        options = krylov("cg", "python", 5000) | {"ksp_rtol": tolerance, "ksp_norm_type": "natural", "ksp_atol": 0.0}
+        with Owner() as scope:
+            matrix = scope.own(shell_matrix(domain.comm, (domain.local_size,) * 2, times, times))
+            solver = scope.own(LinearSolver(matrix, "gauss_newton_", options, precondition))
+            step = solver.solve(domain.gram(downhill))
+            functional.work["krylov"] += solver.iterations
+        return step
