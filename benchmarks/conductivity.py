@@ -2,8 +2,8 @@
 
 −∇·(eᵐ∇u) = 0 on the unit square with u = y on top and bottom; m is ln 2 in a centred disc of radius 0.2
 and ln 9 outside; H¹ prior; 1% noise; synthetic data from another mesh. Both minimise the same discrete
-objective, and are timed until they are within 10⁻⁴ of its minimum. The peer gets Cholesky solves and
-the better of two L-BFGS runs: on the nodal values, and in the prior's own inner product.
+objective, and are timed until they are within 10⁻⁴ and 10⁻⁶ of its minimum. The peer gets Cholesky
+solves, and L-BFGS on the nodal values: in the H¹ inner product it needs two to four times the steps.
 
 The peer cannot be resolved beside the DOLFINx wheel, so install it by hand:
     pip install --no-deps dolfinx-adjoint pyadjoint-ad fenicsx-compat checkpoint_schedules sympy mpmath
@@ -13,6 +13,7 @@ import contextlib
 import importlib.util
 import sys
 import time
+from functools import partial
 
 from harness import timed  # isort: skip
 
@@ -27,7 +28,7 @@ from fem_inverse import CoefficientProblem, fit_nonlinear
 from fem_inverse.io.mesh.xdmf import import_h5py
 
 BOUNDARY = {"ymin": 0.0, "ymax": 1.0}
-GUESS, LENGTH, CLOSE = np.log(9), 1.0, 1e-4
+GUESS, LENGTH, CLOSE = np.log(9), 1.0, (1e-4, 1e-6)
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
 
 
@@ -76,47 +77,25 @@ def peer_objective(mesh, data, alpha):
     return evaluate
 
 
-def nodal_lbfgs(evaluate, start, _riesz):
-    unit = evaluate(start)[0]
-    options = {"maxcor": 30, "maxiter": 10**5, "maxfun": 10**5, "ftol": 0, "gtol": 0}
-    scipy.optimize.minimize(
-        lambda x: [part / unit for part in evaluate(x)], start, jac=True, method="L-BFGS-B", options=options
-    )
-
-
-def hilbert_lbfgs(evaluate, x, riesz):
-    """SciPy's L-BFGS has no inner product but the Euclidean one."""
-    pairs, (value, gradient) = [], evaluate(x)
-    while True:
-        d, factors = -gradient, []
-        for s, y in reversed(pairs):
-            factors.append(s @ d / (s @ y))
-            d = d - factors[-1] * y
-        d = riesz(d)
-        d *= pairs[-1][0] @ pairs[-1][1] / (pairs[-1][1] @ riesz(pairs[-1][1])) if pairs else value / -(gradient @ d)
-        for (s, y), factor in zip(pairs, reversed(factors), strict=True):
-            d += (factor - y @ d / (s @ y)) * s
-        while (trial := evaluate(x + d))[0] > value + 1e-4 * gradient @ d:
-            d /= 2
-        if d @ (trial[1] - gradient) > 0:
-            pairs = [*pairs[-49:], (d, trial[1] - gradient)]
-        x, (value, gradient) = x + d, trial
-
-
-def time_peer(optimiser, mesh, data, alpha, goal, riesz, patience):
-    """Seconds and evaluations to reach the goal; infinite if that takes longer than `patience`."""
-    started, calls = time.perf_counter(), []
+def time_peer(mesh, data, alpha, goals):
+    """For each goal, the seconds and the evaluations that L-BFGS takes to get below it."""
+    started, trail = time.perf_counter(), []
     objective = peer_objective(mesh, data, alpha)
 
     def evaluate(x):
-        calls.append(outcome := objective(x))
-        if outcome[0] <= goal or time.perf_counter() - started > patience:
+        value, gradient = objective(x)
+        trail.append((value, time.perf_counter() - started))
+        if value <= min(goals):
             raise Reached
-        return outcome
+        return value / goals[0], gradient / goals[0]
 
+    options = {"maxcor": 30, "maxfun": 1000, "ftol": 0, "gtol": 0}
     with contextlib.suppress(Reached):
-        optimiser(evaluate, np.full(len(data), GUESS), riesz)
-    return time.perf_counter() - started if calls[-1][0] <= goal else np.inf, len(calls)
+        scipy.optimize.minimize(evaluate, np.full(len(data), GUESS), jac=True, method="L-BFGS-B", options=options)
+    return [
+        next(((seconds, n) for n, (value, seconds) in enumerate(trail, 1) if value <= goal), (np.inf, len(trail)))
+        for goal in goals
+    ]
 
 
 def compare(cells):
@@ -128,23 +107,20 @@ def compare(cells):
             )
         data = exact + 0.01 * np.random.default_rng(0).normal(size=len(exact))
         noise = np.sqrt(model.range.weights @ (data - exact) ** 2)
-        best = fit_nonlinear(model, data, noise=noise, tau=1.0, guess=GUESS, tolerance=1e-4)
-        goal = best.details["objective"] * (1 + CLOSE)
-        tolerance = next(
-            t
-            for t in (0.3, 0.1, 0.03, 0.01, 1e-3)
-            if ours(mesh, data, alpha=best.alpha, tolerance=t).details["objective"] <= goal
-        )
-        value = peer_objective(mesh, data, best.alpha)(best.solution)[0]  # this also compiles the peer's forms
-        assert abs(value / best.details["objective"] - 1) < 1e-8
-        seconds, result = timed(lambda: ours(mesh, data, alpha=best.alpha, tolerance=tolerance), 3)
-        print(f"{cells}², α = {best.alpha:.2g}: {seconds:.2f} s, {result.details['work']}", flush=True)
-        for optimiser in (hilbert_lbfgs, nodal_lbfgs):
-            theirs, calls = time_peer(optimiser, mesh, data, best.alpha, goal, model.domain.riesz, 15 * seconds)
-            outcome = (
-                f"{theirs:.1f} s, {theirs / seconds:.1f}×" if np.isfinite(theirs) else "not there after 15× our time"
+        best = fit_nonlinear(model, data, noise=noise, tau=1.0, guess=GUESS, tolerance=1e-5)
+    goals = [best.details["objective"] * (1 + close) for close in CLOSE]
+    value = peer_objective(mesh, data, best.alpha)(best.solution)[0]  # this also compiles the peer's forms
+    assert abs(value / best.details["objective"] - 1) < 1e-8
+    print(f"{cells}², α = {best.alpha:.2g}")
+    for close, goal, (theirs, calls) in zip(CLOSE, goals, time_peer(mesh, data, best.alpha, goals), strict=True):
+        for tolerance in (0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4):
+            seconds, result = timed(
+                partial(ours, mesh, data, alpha=best.alpha, tolerance=tolerance), 3 if cells < 100 else 1
             )
-            print(f"  {optimiser.__name__}: {calls} evaluations, {outcome}", flush=True)
+            if result.details["objective"] <= goal:
+                break
+        print(f"  within {close:g}: {seconds:.2f} s, {result.details['work']}")
+        print(f"    the peer: {theirs:.1f} s, {calls} evaluations: {theirs / seconds:.1f}×", flush=True)
 
 
 if __name__ == "__main__":

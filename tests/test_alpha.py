@@ -45,6 +45,14 @@ def test_auto_is_near_the_best_alpha(model, exact, fit, kind):
     assert errors[8] < 1.35 * min(errors)
 
 
+@pytest.mark.parametrize("fit", [fit_linf, fit_l2])
+def test_a_guess_that_holds_the_mean_does_not_hide_the_rest(fit):
+    physics = {"diffusion": 0.01, "reaction": 1, "dirichlet": {}}
+    values = synthetic(POINTS, **physics) + 1e-3 * np.random.default_rng(0).uniform(-1, 1, len(POINTS))
+    with SourceProblem(square(28, SELF), POINTS, prior="h1", prior_length=5, **physics) as model:
+        assert fit(model, values, guess=values.mean()).residual_rms < 0.05 * values.std()
+
+
 def test_auto_fits_to_the_rounding_error(model, exact):
     values, step = rounded(exact, 20)
     result = fit_linf(model, values)

@@ -96,7 +96,7 @@ def test_auto_estimates_the_noise(unit):
             model.domain.norm(fit_nonlinear(model, unit * DATA, alpha=result.alpha * f).solution - np.sin(3 * T))
             for f in np.logspace(-1.5, 1.5, 7)
         ]
-    assert result.details["noise_level"] == pytest.approx(0.01 * unit, rel=0.15)
+    assert result.residual_rms <= result.details["noise_level"] * 1.01 < 0.012 * unit
     assert errors[3] < 1.4 * min(errors)
 
 

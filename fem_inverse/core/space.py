@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -52,6 +53,10 @@ class Space(Owner):
     def riesz(self, block: Array) -> Array:
         """The inverse of `gram`: it turns a derivative into a gradient."""
         return block / by_row(self.weights, block)
+
+    def shifted_riesz(self, shift: float, scope: Owner) -> Callable[[Array], Array]:
+        """The inverse of the Gram matrix plus `shift` times the weights. `scope` takes what must be freed."""
+        return lambda block: self.riesz(block) / (1 + shift)
 
     def inner(self, u: Array, v: Array) -> float:
         return float(total(self.comm, u @ self.gram(v)))
@@ -106,3 +111,10 @@ class GramSpace(Space):
         if self._solver is None:
             self._solver = self.own(LinearSolver(self.matrix, "riesz_", self._options))
         return self._solver.solve(block)
+
+    def shifted_riesz(self, shift: float, scope: Owner) -> Callable[[Array], Array]:
+        matrix = scope.own(self.matrix.copy())
+        diagonal = scope.own(matrix.getDiagonal())
+        diagonal.array[:] += shift * self.weights
+        matrix.setDiagonal(diagonal)
+        return scope.own(LinearSolver(matrix, "riesz_", self._options)).solve

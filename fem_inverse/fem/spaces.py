@@ -23,6 +23,8 @@ from fem_inverse.fem.domain import Domain, GroupKey
 
 # Up to these numbers of unknowns, by dimension, a factorisation fits a laptop and beats multigrid.
 _DIRECT_LIMITS = {1: np.inf, 2: 1_500_000, 3: 150_000}
+# Below this, PETSc's own serial Cholesky factorises about as fast as MUMPS, and solves much faster.
+_NATIVE_LIMIT = 20_000
 SOLVERS = ("auto", "direct", "multigrid")
 PRIORS = ("l2", "h1")
 
@@ -30,9 +32,11 @@ PRIORS = ("l2", "h1")
 def solver_options(space: dolfinx.fem.FunctionSpace, choice: str, symmetric: bool) -> linear_solver.Options:
     if choice not in SOLVERS:
         raise InputError(f"unknown linear solver {choice!r}; choose from {', '.join(SOLVERS)}")
-    dimension = space.mesh.topology.dim
-    small = space.dofmap.index_map.size_global <= _DIRECT_LIMITS[dimension]
+    dimension, size = space.mesh.topology.dim, space.dofmap.index_map.size_global
+    small = size <= _DIRECT_LIMITS[dimension]
     if choice == "direct" or (choice == "auto" and small):
+        if symmetric and dimension < 3 and space.mesh.comm.size == 1 and size <= _NATIVE_LIMIT:
+            return {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
         return linear_solver.direct(symmetric, planar=dimension < 3)
     return linear_solver.multigrid(symmetric)
 

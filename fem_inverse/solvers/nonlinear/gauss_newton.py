@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
+
+import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.linear_solver import LinearSolver, krylov
@@ -10,7 +13,7 @@ from fem_inverse.core.matrices import shell_matrix
 from fem_inverse.core.resources import Owner
 from fem_inverse.solvers.nonlinear.functional import Functional
 
-_REMEMBERED = 60
+_REMEMBERED = 30
 
 
 class GaussNewton:
@@ -38,15 +41,30 @@ class GaussNewton:
             for s, y, product in reversed(pairs):
                 factors.append(dot(s, residual) / product)
                 residual -= factors[-1] * y
-            direction = domain.riesz(residual) / alpha
+            direction = riesz(residual) / alpha
             for (s, y, product), factor in zip(pairs, reversed(factors), strict=True):
                 direction += (factor - dot(y, direction) / product) * s
             return direction
 
         options = krylov("cg", "python", 5000) | {"ksp_rtol": tolerance, "ksp_norm_type": "natural", "ksp_atol": 0.0}
         with Owner() as scope:
+            riesz = self._riesz(alpha, scope)
             matrix = scope.own(shell_matrix(domain.comm, (domain.local_size,) * 2, times, times))
             solver = scope.own(LinearSolver(matrix, "gauss_newton_", options, precondition))
             step = solver.solve(domain.gram(downhill))
             functional.work["krylov"] += solver.iterations
         return step
+
+    def _riesz(self, alpha: float, scope: Owner) -> Callable[[Array], Array]:
+        """Few readings leave most directions to the prior alone. Dense ones act on all, much as a mass matrix does.
+
+        Its weight is then the curvature of the misfit along the latest directions, which are the hard ones.
+        """
+        functional, domain = self.functional, self.functional.domain
+        if not self._memory or 4 * functional.count < domain.size:
+            return domain.riesz
+        latest = list(self._memory)[-5:]
+        weight = np.median(
+            [functional.dot(s, curved) / functional.dot(s, domain.weights * s) for s, curved, _ in latest]
+        )
+        return domain.shifted_riesz(float(weight) / alpha, scope)

@@ -51,6 +51,8 @@ class Iteration:
     def _iterate(self, kind: str, state: State, alpha: float, tolerance: float) -> State:
         functional, domain = self.functional, self.functional.domain
         moves: list[float] = []
+        values: list[float] = []
+        inexact = 1e-9 if self.as_printed else 0.1
 
         def settled(distance: float, gain: float) -> bool:
             close = distance <= tolerance * state.norm and gain <= tolerance * state.misfit**2
@@ -66,17 +68,21 @@ class Iteration:
                 if len(moves) == _MOST_STEPS[kind]:
                     remedy = "use a larger α or tolerance" if kind == "T" else "use the method 'auto'"
                     raise Failure(f"{kind} did not settle in {len(moves)} steps at α = {alpha:.3g}; {remedy}", state)
-                step = self._step(kind, state, alpha, downhill)
+                step = self._step(kind, state, alpha, downhill, inexact)
                 gain = domain.inner(downhill, step)
                 following = self._move(state, alpha, step, gain)
                 if not self.as_printed and kind in ("S", "T"):
                     following = self._corrected(state, following, alpha)
                 moves.append(domain.norm(following.x - state.x))
                 state = following
+                values.append(state.value(alpha))
                 progress(f"{kind} step {len(moves)} at α = {alpha:.3g}: misfit {state.misfit:.4g}")
                 if kind == "T" and settled(domain.norm(step), gain):
-                    return state
-                if self.as_printed and kind in ("S", "T") and _runs_away(moves):
+                    # A short step proves little while the inner solve may have missed as much again.
+                    if inexact <= 1e-6 or settled(domain.norm(step), alpha * (inexact * left) ** 2):
+                        return state
+                    inexact /= 10
+                if self.as_printed and kind in ("S", "T") and _runs_away(moves, values):
                     raise Failure(self._divergence(kind, alpha), state)
         finally:
             self._record(kind, state, alpha, moves)
@@ -101,12 +107,12 @@ class Iteration:
         """The rounding error of Φ."""
         return 1e-12 * state.value(alpha) + state.misfit * self.functional.rounding
 
-    def _step(self, kind: str, state: State, alpha: float, downhill: Array) -> Array:
+    def _step(self, kind: str, state: State, alpha: float, downhill: Array, inexact: float) -> Array:
         if kind == "S":
             return downhill / alpha  # Sα(x) − x
         if kind == "T":
             # Tα(x) − x: the earlier minimiser in the paper's (5.6) cancels, which leaves a Gauss–Newton step.
-            return self._system.solve(state.x, alpha, downhill, 1e-9 if self.as_printed else 0.1)
+            return self._system.solve(state.x, alpha, downhill, inexact)
         if kind == "paper":
             return paper_descent_step(self.functional, state, alpha, downhill, self.noise)
         return descent_step(self.functional, state, alpha, downhill, self.as_printed)
@@ -180,6 +186,7 @@ class Iteration:
             state, left = self.minimise(functional.first(state.x + length * direction), alpha, tolerance), left + 1
 
 
-def _runs_away(moves: list[float]) -> bool:
-    """The steps have grown a thousandfold, or have not shrunk for a long while."""
-    return moves[-1] > 1e3 * moves[0] or (len(moves) > 40 and min(moves[-20:]) >= 0.999 * min(moves[-40:-20]))
+def _runs_away(moves: list[float], values: list[float]) -> bool:
+    """The steps have grown a thousandfold, or neither they nor Φ have fallen for a long while."""
+    stuck = len(moves) > 40 and min(moves[-20:]) >= 0.999 * min(moves[-40:-20])
+    return (moves[-1] > 1e3 * moves[0] or stuck) and values[-1] >= min(values[:-1])
