@@ -63,7 +63,8 @@ def test_s_contracts_by_c_over_alpha_within_its_bound_and_diverges_below():
 def test_r_as_printed_switches_from_s_to_t_and_stops_at_five_times_the_noise():
     with integral_of_exp() as model:
         result = fit_nonlinear(model, DATA, noise=0.01, method="r", as_printed=True, first_alpha=3, tolerance=1e-5)
-    rows = result.history
+    # Where S gave up, T follows at the same α.
+    rows = list({row["alpha"]: row for row in result.history}.values())
     assert [row["iteration"] for row in rows] == [
         "S" if row["alpha"] > result.details["contraction_threshold"] else "T" for row in rows
     ]
@@ -71,7 +72,7 @@ def test_r_as_printed_switches_from_s_to_t_and_stops_at_five_times_the_noise():
     assert rows[-1]["misfit"] <= 0.05 < rows[-2]["misfit"]
     assert rows[-1]["alpha"] / rows[-2]["alpha"] == pytest.approx(0.7)
     assert rows[-1]["contraction"] < 0.2 and rows[-1]["krylov"] > 0 == rows[0]["krylov"]
-    assert sum(row["forward"] for row in rows) == result.details["work"]["forward"]
+    assert sum(row["forward"] for row in result.history) == result.details["work"]["forward"]
 
 
 def test_the_error_falls_as_the_root_of_the_noise_under_the_source_condition():

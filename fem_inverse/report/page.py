@@ -16,7 +16,7 @@ body { max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin-top: 2rem; border-bottom: 1px solid #d8dde4 }
 img { max-width: 100%; height: auto }
 table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
-th, td { text-align: left; padding: .15rem 1.5rem .15rem 0; overflow-wrap: anywhere }
+th, td { text-align: left; padding: .15rem 1.5rem .15rem 0; overflow-wrap: break-word; max-width: 40rem }
 th { border-bottom: 1px solid #d8dde4 }
 .good, .warning, .failure { padding: .5rem 1rem; margin: .5rem 0; border-left: 4px solid }
 .good { border-color: #2b8a3e; background: #ebf7ee }

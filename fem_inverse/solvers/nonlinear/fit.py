@@ -61,7 +61,7 @@ def fit_nonlinear(
             recycled preconditioner, the refinement of α and the check for saddles.
         paper_step: For descent on a bilinear model, take the 2001 paper's step size, not the best one.
         tau: 1.05 by default; the papers' 5 if `as_printed`.
-        ratio: The q by which α falls: 0.1 for the safeguarded fixed-point methods, else 0.7.
+        ratio: The q by which α falls: 0.7 for descent and as printed, else 0.1, or 0.01 towards a given α.
         first_alpha: Where the continuation starts. By default just above the contraction threshold of Sα.
         source_norm: ‖ω‖ in the source condition x − guess = F′(x)*ω.
         tolerance: The distance from the minimiser at which to stop, as a share of ‖x − guess‖.
@@ -84,7 +84,10 @@ def fit_nonlinear(
         if number is not None and not isinstance(number, str):
             require_positive(name, number)
     kind, continues = _METHODS[method]
-    ratio = (0.7 if as_printed or kind == "descent" else 0.1) if ratio is None else ratio
+    if ratio is None:
+        # On the way to a given α nothing is decided, so the strides can be longer.
+        hurried = not isinstance(alpha, str) and not isinstance(model, Bilinear)
+        ratio = 0.7 if as_printed or kind == "descent" else 0.01 if hurried else 0.1
     if not 0 < ratio < 1:
         raise InputError(f"the ratio must be between 0 and 1, not {ratio:g}")
     if paper_step and not (kind == "descent" and isinstance(model, Bilinear)):
