@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from support import SELF, WORLD, bump, rounded, scattered, square, synthetic
 
-from fem_inverse import SourceProblem, fit_linf
+from fem_inverse import HalfSpace, HeatProblem, SourceProblem, fit_linf
 
 BOUND = 0.3 * 0.079387
 
@@ -70,3 +70,13 @@ def test_a_faulty_sensor_is_found_on_any_ranks(count):
         assert result.details["outliers"] == [17, 90]
         assert result.residual_max < step
         assert model.domain.norm(result.solution - truth) < 0.35 * model.domain.norm(truth)
+
+
+def test_a_wild_reading_in_a_log_is_the_same_as_a_missing_one():
+    t = np.arange(400) * 1800.0
+    values, solutions = np.round(10 + 2 * np.sin(2 * np.pi * t / 86400) + t / 5e5, 1), []
+    with HeatProblem(t, 0.1, HalfSpace(5e-7)) as model:
+        for fault in (np.nan, 6553.57):
+            values[200] = fault
+            solutions.append(fit_linf(model, values).solution)
+    assert solutions[1] == pytest.approx(solutions[0], abs=1e-6)

@@ -110,14 +110,15 @@ def _fit(
     screening = Screening(np.zeros_like(problem.used))
     if fit == "linf" and not (keep_outliers and rule != "auto") and problem.peak(problem.data) > 0:
         screening = screen(forms, noise, step, set_aside=not keep_outliers)
-    outliers = (
-        np.flatnonzero(problem.space.gather(screening.outliers)).tolist()
-        if anywhere(problem.comm, screening.outliers)
-        else []
-    )
-    if outliers and step is None and errors is None:
-        step = rounding_step(problem.comm, problem.measured[problem.used])  # an outlier may be off the grid
-    chooser = Chooser(LinfPath(forms) if fit == "linf" else LeastSquaresPath(forms), step, screening.scatter)
+    outliers, scatter = [], screening.scatter
+    if anywhere(problem.comm, screening.outliers):
+        outliers = np.flatnonzero(problem.space.gather(screening.outliers)).tolist()
+        # What was taken from the readings must not remember the outliers.
+        step = rounding_step(problem.comm, problem.measured[problem.used]) if errors is None else None
+        if guess is None and anywhere(problem.comm, problem.guess):
+            problem.centre(model.domain.vector(model.default_guess(np.where(problem.used, problem.measured, np.nan))))
+            scatter = None
+    chooser = Chooser(LinfPath(forms) if fit == "linf" else LeastSquaresPath(forms), step, scatter)
     if outliers:
         chooser.warnings.append(outlier_warning(len(outliers)))
     if screening.has_tails:

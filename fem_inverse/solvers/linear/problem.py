@@ -50,8 +50,13 @@ class Problem(Readings):
     def __init__(self, model: LinearOperator, values: Any, errors: Any = None, guess: Any = None) -> None:
         super().__init__(model, values, errors, guess)
         self.model = model
-        self.start = model(self.guess) if anywhere(self.comm, self.guess) else model.background
-        self.data = np.where(self.used, (self.measured - self.start) / self.errors, 0.0)
+        self.centre(self.guess)
+
+    def centre(self, guess: Array) -> None:
+        """Measure the unknown from `guess`, and the data from its prediction."""
+        self.guess = guess
+        self.start = self.model(guess) if anywhere(self.comm, guess) else self.model.background
+        self.data = np.where(np.isnan(self.measured), 0.0, (self.measured - self.start) / self.errors)
 
     def representers(self, coefficients: Array) -> Array:
         return self.model.representers(coefficients / by_row(self.errors, coefficients))
