@@ -161,7 +161,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(project):
     name = r"<script>$\oops{$"
     wells = project / "aquifer_wells.csv"
     wells.write_text(wells.read_text().replace("nitrate", name))
-    assert main([*SOURCE, "--value", name]) == 0
+    assert main([*SOURCE, "--value", name, "--alpha", "balance"]) == 0
     tags, parser = [], HTMLParser()
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
     parser.feed((project / "results/report.html").read_text())
