@@ -71,7 +71,9 @@ def test_r_as_printed_switches_from_s_to_t_and_stops_at_five_times_the_noise():
     assert (rows[0]["iteration"], rows[-1]["iteration"]) == ("S", "T")
     assert rows[-1]["misfit"] <= 0.05 < rows[-2]["misfit"]
     assert rows[-1]["alpha"] / rows[-2]["alpha"] == pytest.approx(0.7)
-    assert rows[-1]["contraction"] < 0.2 and rows[-1]["krylov"] > 0 == rows[0]["krylov"]
+    assert rows[-1]["krylov"] > 0 == rows[0]["krylov"]
+    # For this F the term that T leaves out is α·x, so it contracts by max x at worst.
+    assert rows[-1]["contraction"] <= result.solution.max()
     assert sum(row["forward"] for row in result.history) == result.details["work"]["forward"]
 
 

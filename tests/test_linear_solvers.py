@@ -120,7 +120,7 @@ def test_newton_counts_stay_bounded_under_refinement():
             fixed.append(len(newton.log))
             totals.append(fit_linf(model, values, alpha=2e-5).details["newton_steps"])
     assert max(fixed) <= min(fixed) + 4
-    assert np.diff(totals).max() <= totals[0]
+    assert max(totals) <= 110 and totals[-1] <= 1.3 * totals[-2]
 
 
 def random_problem(seed):

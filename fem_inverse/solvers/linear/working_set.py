@@ -44,7 +44,7 @@ class WorkingSet:
                 columns.add(added)
                 distance = max(min(worst / state.c, 1.0) if state.c > 0 else 1.0, min(reached, 1.0))
             # Solving the small problem much better than it stands for the large one would be wasted.
-            reached = max(tolerance, distance * 1e-2) if worst > tolerance * state.c else tolerance
+            reached = max(tolerance, distance * 1e-2) if worst > 1e-2 * state.c else tolerance
             state, feasible = self._solve_on_set(newton, state, distance, reached)
             progress(f"working set of {len(columns)} readings: bound {state.c:.6g}, exceeded by {worst:.2g}")
             if not feasible:
@@ -59,7 +59,7 @@ class WorkingSet:
             DenseSystem(columns.gram), rows[:, 0], rows[:, 1], newton.alpha, newton.scale, newton.fixed_bound
         )
         # With unit weights the excess is about c/γ, shared among the readings that bind.
-        gamma = 1 / (distance * max(int(np.count_nonzero(start.q)), 1))
+        gamma = 10 / (distance * max(int(np.count_nonzero(start.q)), 1))
         if newton.fixed_bound and start.q.any():
             gamma *= newton.alpha * np.abs(start.q).sum() / state.c
         end, log = on_root(self.problem.comm, partial(_run, small, start, gamma, tolerance))
@@ -83,7 +83,7 @@ class WorkingSet:
         free = np.ones(len(rows), bool)
         while len(chosen) < count and free.any():
             chosen.append(int(free.argmax()))
-            free &= np.sum((rows[:, 2:] - rows[chosen[-1], 2:]) ** 2, axis=1) > (1.5 / cells) ** 2
+            free &= np.sum((rows[:, 2:] - rows[chosen[-1], 2:]) ** 2, axis=1) > cells**-2.0
         return rows[chosen, 1].astype(int)
 
 
