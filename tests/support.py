@@ -42,7 +42,7 @@ def launch(arguments, ranks=1, timeout=240, cwd=None, **variables):
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     }
     # MPICH spins while it waits, which is ruinous with more ranks than cores.
-    environment = os.environ | open_mpi | {"MPIR_CVAR_POLLS_BEFORE_YIELD": "1"} | variables
+    environment = os.environ | open_mpi | {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"} | variables
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
     with subprocess.Popen(command, cwd=cwd, env=environment, text=True, start_new_session=True, **pipes) as job:
         try:

@@ -33,8 +33,7 @@ def integral_of_exp(forward=lambda x: K @ np.exp(x), jacobian=lambda x: K * np.e
     return ArrayOperator(forward, jacobian, (N, N), weights=1 / N)
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("as_printed", [False, True])
+@pytest.mark.parametrize("as_printed", [pytest.param(False, marks=pytest.mark.parallel), True])
 @pytest.mark.parametrize(("method", "alpha"), [("auto", 1e-3), ("r", 1e-2), ("t", 1e-3), ("s", 1.5), ("tigra", 0.2)])
 def test_same_minimiser_as_scipy(method, alpha, as_printed):
     expected = least_squares(

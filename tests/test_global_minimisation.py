@@ -37,8 +37,7 @@ def test_plain_descent_ends_in_the_local_minimum(options):
     assert [*x, result.details["objective"]] == pytest.approx([-1.6118, -2.1876, 7.0858], abs=1e-4)
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("method", ["itp", "descent", "auto"])
+@pytest.mark.parametrize("method", ["itp", "descent", pytest.param("auto", marks=pytest.mark.parallel)])
 def test_the_counterexample_leaves_its_saddle(method):
     with TwoVariables(0, 7) as model:
         stuck, x = minimise(model, alpha=0.1, guess=[-2, 2], method="descent", as_printed=True, tolerance=1e-5)
@@ -80,8 +79,7 @@ def test_the_radius_of_convexity_grows_with_alpha_and_respects_its_bound():
     assert 0 < result.details["guaranteed_radius"] <= result.details["convexity_radius"]
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("method", ["auto", "itp"])
+@pytest.mark.parametrize("method", [pytest.param("auto", marks=pytest.mark.parallel), "itp"])
 def test_blind_deconvolution_sharpens_the_signal(method):
     def kernel(t, width):
         return np.exp(-(np.minimum(t, 1 - t) ** 2) / (2 * width**2)) / (width * np.sqrt(2 * np.pi))
