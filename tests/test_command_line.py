@@ -190,8 +190,6 @@ square_bin_physnames.msh square_quad.msh t1.msh tets-q2.msh"""
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", MESHES.split())
 def test_every_real_mesh_runs_an_inversion(shared_path, name):
-    if WORLD.size > 2 and name not in ("tets-q2.msh", "geolayers_2d.msh"):
-        pytest.skip("two meshes stand for the rest on three ranks")
     path = real_input("meshes/" + name)
     domain = read_mesh(path)
     mesh, dimension = domain.mesh, domain.dimension

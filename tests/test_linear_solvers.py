@@ -152,6 +152,7 @@ def test_500_random_problems_converge(batch):
                 assert ours <= theirs * (1 + 1e-6), seed
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("fit", [fit_linf, fit_l2])
 def test_auto_ends_on_random_problems(fit):
     for seed in range(60):

@@ -157,6 +157,8 @@ class Chooser:
                 if not attempts_left:
                     raise
                 level *= 2  # the level can be met, but not in double precision
+        if point.norm == 0:
+            return point
         raises = 2 * self._unit_free_sigma(point) * point.misfit >= point.alpha * point.norm**2
         if raises or attained > 4 * scatter.deviation:
             return point  # balancing would smooth more, or would chase the tails of noise that is not bounded
