@@ -45,7 +45,6 @@ class Table:
     units: list[str]
     columns: list[Sequence[str]]
     lines: Array
-    separator: str = ","
     decimal: str | None = None
     warnings: list[str] = field(default_factory=list)
 
@@ -166,4 +165,4 @@ def _parse(lines: list[str], path: Path) -> Table:
         raise InputError("found no rows of numbers", path)
     warnings = [f"{path.name}: skipped text or totals on {listed_lines(skipped)}."] if skipped else []
     columns: list[Sequence[str]] = list(zip(*rows, strict=True))
-    return Table(path, layout.names, layout.units, columns, np.array(numbers), layout.separator, warnings=warnings)
+    return Table(path, layout.names, layout.units, columns, np.array(numbers), warnings=warnings)

@@ -14,6 +14,10 @@ from fem_inverse.solvers.linear.least_squares import LeastSquaresPath
 from fem_inverse.solvers.linear.problem import Point
 from fem_inverse.solvers.linear.search import falling_root
 
+# No estimate of the noise goes below this share of the readings; no model is that good.
+LEAST_NOISE = 1e-4
+# The standard deviation of a rounding error, in steps.
+ROUNDING_DEVIATION = 12**-0.5
 _LEVELS = 2000
 _FINEST_DIVISION = 2000
 

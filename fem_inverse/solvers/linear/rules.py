@@ -12,7 +12,7 @@ from fem_inverse.core.errors import InputError
 from fem_inverse.core.progress import progress
 from fem_inverse.solvers.linear.least_squares import LeastSquaresPath
 from fem_inverse.solvers.linear.linf import LinfPath
-from fem_inverse.solvers.linear.noise import Scatter, estimate_scatter
+from fem_inverse.solvers.linear.noise import LEAST_NOISE, ROUNDING_DEVIATION, Scatter, estimate_scatter
 from fem_inverse.solvers.linear.problem import Point, Stalled
 from fem_inverse.solvers.linear.search import LARGEST, SMALLEST
 
@@ -22,10 +22,6 @@ PAPER_SIGMA = 0.008
 _PAPER_FIRST_ALPHA = 0.1
 _BALANCE_SIGMA = 0.1
 _BALANCE_STEPS = 100
-# No estimate of the noise goes below this share of the readings; no model is that good.
-_LEAST_NOISE = 1e-4
-# The standard deviation of a rounding error, in steps.
-_ROUNDING_DEVIATION = 12**-0.5
 
 
 @dataclass
@@ -42,7 +38,7 @@ class Chooser:
         self.problem = problem = self.path.problem
         self.signal = self.path.measure(problem.data)
         # The misfit that rounding alone leaves.
-        self.floor = (self.step or 0.0) * (0.5 if isinstance(self.path, LinfPath) else _ROUNDING_DEVIATION)
+        self.floor = (self.step or 0.0) * (0.5 if isinstance(self.path, LinfPath) else ROUNDING_DEVIATION)
         self.facts["rounding_step"] = self.step
 
     def choose(self, rule: str | float, noise: float | None, sigma: float) -> Point:
@@ -109,7 +105,7 @@ class Chooser:
                     f"principle finds no signal above the noise, or its σ does not suit these units; {remedy}",
                     point,
                 )
-            if following < alpha and (following < SMALLEST * scale or point.misfit < 0.01 * _LEAST_NOISE * self.signal):
+            if following < alpha and (following < SMALLEST * scale or point.misfit < 0.01 * LEAST_NOISE * self.signal):
                 raise Stalled(
                     "α runs away to zero: the model can meet these readings exactly, so the balancing "
                     f"principle cannot tell noise from signal; {remedy}",
@@ -119,7 +115,7 @@ class Chooser:
         raise Stalled(f"α still drifts after {_BALANCE_STEPS} balancing steps; {remedy}", point)
 
     def _auto_l2(self, path: LeastSquaresPath) -> Point:
-        deviation = max(estimate_scatter(path).level(self.problem.count), _LEAST_NOISE * self.signal)
+        deviation = max(estimate_scatter(path).level(self.problem.count), LEAST_NOISE * self.signal)
         if deviation <= self.floor:
             return self._meet_rounding()
         return self._meet(
@@ -128,7 +124,7 @@ class Chooser:
 
     def _auto_linf(self, path: LinfPath) -> Point:
         """The rounding error if it explains the scatter; else the estimated bound, or balancing if that is tighter."""
-        least = max(self.floor, _LEAST_NOISE * self.signal)
+        least = max(self.floor, LEAST_NOISE * self.signal)
         # With many readings the scatter is dear to estimate, and these two cases do not need it.
         if self.scatter is None and not path.forms.least_squares_is_cheap:
             balanced = self._try_balance(self.problem.scale, least)
@@ -141,7 +137,7 @@ class Chooser:
                     return balanced
         scatter = self.scatter or estimate_scatter(LeastSquaresPath(path.forms))
         attained = path.measure(scatter.fit.predicted - self.problem.data)
-        explained = max(scatter.deviation / (1.2 * _ROUNDING_DEVIATION), attained) <= (self.step or 0.0)
+        explained = max(scatter.deviation / (1.2 * ROUNDING_DEVIATION), attained) <= (self.step or 0.0)
         if explained and self.floor == least and (rounded := self._try_rounding()):
             return rounded
         level = max(attained, 2 * scatter.deviation, least)

@@ -12,7 +12,7 @@ from fem_inverse.core.operator import LinearOperator
 from fem_inverse.core.parallel import joined
 from fem_inverse.solvers.linear.forms import Forms
 from fem_inverse.solvers.linear.least_squares import LeastSquaresPath
-from fem_inverse.solvers.linear.noise import estimate_scatter, rounding_step
+from fem_inverse.solvers.linear.noise import LEAST_NOISE, ROUNDING_DEVIATION, estimate_scatter, rounding_step
 from fem_inverse.solvers.linear.problem import Problem
 from fem_inverse.solvers.nonlinear.functional import Failure, Functional, State
 from fem_inverse.solvers.nonlinear.iteration import Iteration
@@ -87,9 +87,10 @@ class Continuation:
 
     def by_estimated_noise(self) -> float:
         """The estimate holds the linearisation's error too, so it is made again as the fit gets closer."""
-        functional, least = self.iteration.functional, 1e-4 * self.state.misfit
+        functional, least = self.iteration.functional, LEAST_NOISE * self.state.misfit
         if functional.same_errors:
-            least = max(least, (rounding_step(functional.comm, functional.measured[functional.used]) or 0.0) / 12**0.5)
+            step = rounding_step(functional.comm, functional.measured[functional.used])
+            least = max(least, ROUNDING_DEVIATION * (step or 0.0))
         level = np.inf
         for _ in range(8):
             # Closing in by stages keeps each linearisation honest.
