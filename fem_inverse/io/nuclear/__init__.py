@@ -1,0 +1,1 @@
+"""Nuclear-medicine files: one reader to a format, then one set of conventions for all."""

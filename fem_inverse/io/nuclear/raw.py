@@ -1,0 +1,113 @@
+"""What the readers return, before flags and conventions are applied, and the limits that they share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.errors import InputError
+from fem_inverse.io.text import check_size
+
+MAX_PIXELS = 512
+MAX_VIEWS = 1440
+MAX_VALUES = 2**28
+MAX_BYTES = 2**31
+RECONSTRUCTED = "this is an already reconstructed image, not projections; give the acquired (raw) data"
+
+
+@dataclass(frozen=True)
+class Orbit:
+    """One sweep of one head. `start` is DICOM's φ, and `sign` is +1 if φ rises. None is unknown."""
+
+    views: int
+    start: float | None = None
+    extent: float | None = None
+    sign: int | None = None
+    radii: Array | None = None
+    head: int = 0
+    turn: int = 0
+
+
+@dataclass(frozen=True)
+class Window:
+    """An energy window's ranges in keV. The name is free text, so it is matched but never shown."""
+
+    ranges: tuple[tuple[float, float], ...] = ()
+    name: str = ""
+
+    @property
+    def width(self) -> float:
+        return sum(upper - lower for lower, upper in self.ranges)
+
+    @property
+    def energy(self) -> float | None:
+        return sum(self.ranges[0]) / 2 if self.ranges else None
+
+
+@dataclass
+class Acquisition:
+    """`frames` is indexed [window, view, row, bin], with the first row towards the head."""
+
+    frames: Array
+    orbits: list[Orbit]
+    windows: list[Window]
+    pixel: tuple[float, float] | None
+    files: list[Path]
+    warnings: list[str] = field(default_factory=list)
+    centre: tuple[float, float, float] | None = None
+
+
+@dataclass
+class Volume:
+    """`affine` takes indices to DICOM's axes in mm. Its origin is the patient's only if `placed`."""
+
+    values: Array
+    affine: Array
+    files: list[Path]
+    placed: bool = False
+    units: str | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+def energy_ranges(*pairs: tuple[float | None, float | None]) -> tuple[tuple[float, float], ...]:
+    """The ranges that make sense. Files hold zeros and blanks where they know none."""
+    return tuple((low, high) for low, high in pairs if low is not None and high is not None and 0 <= low < high)
+
+
+def check_frames(path: Path, bins: int, rows: int, views: int, sets: int = 1) -> None:
+    for count, name, limit in ((bins, "bins", MAX_PIXELS), (rows, "rows", MAX_PIXELS), (views, "views", MAX_VIEWS)):
+        if not 1 <= count <= limit:
+            raise InputError(f"it has {count} {name}, and 1 to {limit} can be read; check the sizes, or rebin", path)
+    if views == 1 or bins == 1:
+        raise InputError("it has one view or one bin; give a tomographic acquisition, not a planar image", path)
+    check_values(path, (sets, views, rows, bins))
+
+
+def check_values(path: Path, shape: Sequence[int]) -> None:
+    count = math.prod(int(size) for size in shape)
+    if not 0 < count <= MAX_VALUES:
+        raise InputError(f"it has {count:,} values, and 1 to {MAX_VALUES:,} can be read; crop or rebin it", path)
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn a library's failure into an InputError. Its own words are dropped, as they may quote the patient's."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise InputError(f"cannot read it: {error.strerror}", path) from None
+        raise InputError(f"this {kind} file is damaged or cut short; copy or export it again", path) from None
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    with reading(path, "data"):
+        check_size(path, MAX_BYTES)
+        with path.open("rb") as stream:
+            return stream.read(count)
