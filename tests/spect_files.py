@@ -155,7 +155,6 @@ def _save_dicom(path, stored, modality, **attributes):
     dataset = item(
         SOPClassUID="1.2.840.10008.5.1.4.1.1." + ("2" if modality == "CT" else "20"),
         SOPInstanceUID=UID + ".1",
-        Modality=modality,
         PatientName=NAME,
         PatientID=IDENTIFIER,
         PatientBirthDate=BIRTH,
@@ -168,7 +167,7 @@ def _save_dicom(path, stored, modality, **attributes):
         HighBit=15,
         PixelRepresentation=int(stored.dtype.kind == "i"),
         PixelData=stored.tobytes(),
-        **attributes,
+        **{"Modality": modality} | attributes,
     )
     dataset.file_meta = FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = ExplicitVRBigEndian if big else ExplicitVRLittleEndian

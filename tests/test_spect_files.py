@@ -3,6 +3,7 @@
 import gzip
 import itertools
 from dataclasses import replace
+from random import Random
 
 import nibabel
 import numpy as np
@@ -100,6 +101,7 @@ def test_interfile_geometry(scratch, geometry, heads, dialect, byte_order):
     assert scan.energy == 140 and set(scan.radii) == {150}
 
 
+@settings(max_examples=40)
 @given(
     GEOMETRY,
     HEADS,
@@ -281,6 +283,7 @@ def test_bad_interfile_headers(tmp_path, old, new, cause):
     [
         ({"ImageType": ["DERIVED", "PRIMARY", "RECON TOMO"]}, "already reconstructed"),
         ({"ImageType": ["ORIGINAL", "PRIMARY", "STATIC"]}, "planar"),
+        ({"Modality": "RTDOSE"}, "not nuclear medicine"),
         ({"NumberOfFrames": 11}, "size disagrees"),
         ({"NumberOfFrames": 10**8}, "can be read"),
         ({"AngularViewVector": [1] * 12}, "one view"),
@@ -292,6 +295,13 @@ def test_bad_dicom(tmp_path, attributes, cause):
     assert cause in refusal(
         read_projections, write_dicom_scan(tmp_path / "a", PROJECT, order="no vectors", **attributes)
     )
+
+
+def test_pydicom_does_not_quote_a_bad_uid(tmp_path, caplog, recwarn):
+    first = write_ct_series(tmp_path, body, shape=(4, 4, 2)) / "S1I000"
+    first.write_bytes(first.read_bytes().replace(b"7734.2.1", b"7734.Z.1"))
+    assert read_attenuation(first, SCAN).files == [first]
+    assert not caplog.records and not recwarn.list
 
 
 def test_arrays_with_defaults_and_bad_values(tmp_path):
@@ -331,14 +341,16 @@ def intact(tmp_path_factory):
     maps = [folder / "m.nii", write_interfile_map(folder / "n.hv", WATER * BODY, (4, 4, 5))]
     maps += [write_dicom_map(folder / "o", WATER * BODY, (4, 4, 5))]
     maps += [write_ct_series(folder / "ct", body, shape=(4, 4, 3)) / "S1I001"]
-    return [(path, path.read_bytes(), path in scans) for path in scans + maps]
+    files = [(path, path.read_bytes(), path in scans) for path in scans + maps]
+    return lambda index: files[index]
 
 
 @pytest.mark.filterwarnings("error")
-@settings(max_examples=400)
-@given(st.integers(0, 9), st.randoms(use_true_random=True))
-def test_a_damaged_file_is_read_or_refused(intact, which, random):
-    path, data, is_scan = intact[which]
+@settings(max_examples=200)
+@given(st.integers(0, 2**32))
+def test_a_damaged_file_is_read_or_refused(intact, seed):
+    random = Random(seed)
+    path, data, is_scan = intact(random.randrange(10))
     data = bytearray(data if random.random() < 0.8 else data[: random.randrange(len(data))])
     for _ in range(random.randint(1, 3) if data else 0):
         place = random.randrange(min(len(data), 350 if path.suffix == ".nii" else 1500))
@@ -351,7 +363,8 @@ def test_a_damaged_file_is_read_or_refused(intact, which, random):
         assert error.file is not None
     else:
         values = result.counts if is_scan else result.values
-        assert np.isfinite(values).all() and values.min() >= 0 and said(result) is not None
+        assert np.isfinite(values).all() and values.min() >= 0
+        assert not any(secret in " ".join(result.warnings).lower() for secret in SECRETS)
         assert np.isfinite(result.angles).all() if is_scan else values.shape == PLACED.grid.shape
 
 

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import gzip
-import logging
 import re
-import warnings
 import zipfile
 from pathlib import Path
 from typing import IO, Any
@@ -26,6 +24,7 @@ from fem_inverse.io.nuclear.raw import (
     check_values,
     first_bytes,
     reading,
+    silenced,
 )
 
 _AXES = ("views", "rows", "bins")
@@ -56,7 +55,7 @@ def _npy(stream: IO[bytes], path: Path) -> Array:
 
 
 def _numpy(path: Path, names: tuple[str, ...]) -> Array:
-    with reading(path, "NumPy"), warnings.catch_warnings(action="ignore"):
+    with reading(path, "NumPy"), silenced("numpy"):
         if first_bytes(path, 2) != b"PK":
             with path.open("rb") as stream:
                 return _npy(stream, path)
@@ -73,30 +72,24 @@ def _nifti(path: Path) -> tuple[Array, Any, Array | None, Array]:
     """The values, the header, and in mm the affine, if there is one, and the spacing."""
     import nibabel
 
-    # nibabel prints each repair that it makes to a header.
-    log = logging.getLogger("nibabel.global")
-    disabled, log.disabled = log.disabled, True
     opener: Any = gzip.open if first_bytes(path, 2) == b"\x1f\x8b" else open
-    try:
-        with reading(path, "NIfTI"), warnings.catch_warnings(action="ignore"), opener(path, "rb") as stream:
-            kind = nibabel.Nifti2Image if stream.read(8)[4:7] == b"n+2" else nibabel.Nifti1Image
-            stream.seek(0)
-            image: Any = kind.from_stream(stream)
-            header = image.header
-            _check(path, image.shape, image.get_data_dtype())
-            values = np.asarray(image.dataobj, np.float32)
-            # Reading to the end is what checks a gzip file's sum.
-            stream.seek(image.dataobj.offset + values.size * image.get_data_dtype().itemsize)
-            if stream.read(1):
-                raise InputError("its size disagrees with its header: there are data left over; export it again", path)
-            unit = _MILLIMETRES.get(int(header["xyzt_units"]) & 7, 1.0)
-            oriented = header["sform_code"] or header["qform_code"]
-            affine = np.diag([unit, unit, unit, 1]) @ image.affine if oriented else None
-            # The shortest decimal of a float32 is what its writer meant.
-            spacing = unit * np.array([float(str(size)) for size in header["pixdim"][1:4]])
-            return _trimmed(values), header, affine, spacing
-    finally:
-        log.disabled = disabled
+    with reading(path, "NIfTI"), silenced("nibabel.global"), opener(path, "rb") as stream:
+        kind = nibabel.Nifti2Image if stream.read(8)[4:7] == b"n+2" else nibabel.Nifti1Image
+        stream.seek(0)
+        image: Any = kind.from_stream(stream)
+        header = image.header
+        _check(path, image.shape, image.get_data_dtype())
+        values = np.asarray(image.dataobj, np.float32)
+        # Reading to the end is what checks a gzip file's sum.
+        stream.seek(image.dataobj.offset + values.size * image.get_data_dtype().itemsize)
+        if stream.read(1):
+            raise InputError("its size disagrees with its header: there are data left over; export it again", path)
+        unit = _MILLIMETRES.get(int(header["xyzt_units"]) & 7, 1.0)
+        oriented = header["sform_code"] or header["qform_code"]
+        affine = np.diag([unit, unit, unit, 1]) @ image.affine if oriented else None
+        # The shortest decimal of a float32 is what its writer meant.
+        spacing = unit * np.array([float(str(size)) for size in header["pixdim"][1:4]])
+        return _trimmed(values), header, affine, spacing
 
 
 def _order(axes: str, dimensions: int) -> tuple[list[str], list[int]]:
@@ -161,6 +154,8 @@ def read_volume(path: Path, kind: str, grid: Grid) -> Volume:
             )
         return Volume(values, np.diag([*grid.spacing, 1]), [path])
     values, _, affine, spacing = _nifti(path)
+    if not np.isfinite(spacing if affine is None else affine).all():
+        raise InputError("its voxel sizes or its orientation are not numbers; correct its header", path)
     volume = Volume(np.atleast_3d(values), np.diag([*spacing, 1]), [path])
     if affine is None:
         volume.warnings.append("The map has no orientation. Its axes were taken to run left, back and up to the head.")

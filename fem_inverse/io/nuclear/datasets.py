@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,14 +14,13 @@ from pydicom.uid import ImplicitVRLittleEndian
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
-from fem_inverse.io.nuclear.raw import check_values, reading
+from fem_inverse.io.nuclear.raw import check_values, reading, silenced
 
 
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
-    """pydicom parses a value when it is first used, so all use belongs inside. Its warnings quote values."""
-    with reading(path, "DICOM"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    """pydicom parses a value when it is first used, so all use belongs inside."""
+    with reading(path, "DICOM"), silenced("pydicom"):
         dataset = pydicom.dcmread(path, force=True, defer_size=2**16)
         if "TransferSyntaxUID" not in dataset.file_meta:
             dataset.file_meta.TransferSyntaxUID = ImplicitVRLittleEndian

@@ -37,6 +37,8 @@ def _check_kind(dataset: Any, path: Path) -> None:
     kinds, modality = words(dataset, "ImageType"), words(dataset, "Modality")
     if modality in (["CT"], ["PT"], ["MR"]) or "SliceVector" in dataset or any("RECON" in kind for kind in kinds):
         raise InputError(RECONSTRUCTED, path)
+    if modality not in ([], ["NM"], ["ST"], ["OT"]):
+        raise InputError("its modality is not nuclear medicine; give the NM file with the projections", path)
     if {"STATIC", "DYNAMIC", "GATED", "WHOLE BODY"} & set(kinds):
         raise InputError("this is a planar study; give a tomographic acquisition (image type TOMO)", path)
     for detector in dataset.get(_DETECTORS) or []:

@@ -46,7 +46,7 @@ def write_interfile(header_path: str | PathLike[str], values: Array, grid: Grid)
     lines = [
         "!INTERFILE :=",
         "!imaging modality := nucmed",
-        "!version of keys := STIR3.0",
+        "!version of keys := STIR4.0",
         f"name of data file := {data.name}",
         "!GENERAL DATA :=",
         "!GENERAL IMAGE DATA :=",

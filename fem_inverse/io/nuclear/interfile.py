@@ -97,9 +97,9 @@ def _orbits(header: Header, heads: int, views: int, files: list[Path]) -> list[O
     if not set(directions) <= set(_SIGNS):
         raise header.error("direction of rotation", "the direction of rotation must be CW or CCW")
     signs = [_SIGNS[direction] for direction in directions]
-    if _is_simind(header) and starts and starts[0] % 180:
+    if starts and starts[0] % 180 and (_is_simind(header) or "medcon" in header.word("conversion program")):
         header.warnings.append(
-            "Programs disagree on the sign of SIMIND's start angle. It was read as rising counter-clockwise; "
+            "Programs disagree on the sign of this start angle. It was read as rising counter-clockwise; "
             "if the image is turned, give --start-angle."
         )
     # One start angle repeated for every head does not say where the others stand.
@@ -159,7 +159,7 @@ def read_acquisition(path: Path) -> Acquisition:
 
 def read_volume(path: Path) -> Volume:
     header = Header(path)
-    if header.has("number of projections") and header.word("process status") == "acquired":
+    if header.has("number of projections") and not (_is_image(header) or header.has("matrix size [3]")):
         raise header.error("process status", "these are projections; give an image as the attenuation map")
     slices = header.count("matrix size [3]", "number of slices", "total number of images", default=1)
     shape = (slices, header.count("matrix size [2]"), header.count("matrix size [1]"))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -104,6 +106,19 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         if isinstance(error, OSError) and error.strerror:
             raise InputError(f"cannot read it: {error.strerror}", path) from None
         raise InputError(f"this {kind} file is damaged or cut short; copy or export it again", path) from None
+
+
+@contextmanager
+def silenced(logger: str) -> Iterator[None]:
+    """Libraries quote the header's odd values in their warnings and logs."""
+    log = logging.getLogger(logger)
+    level = log.level
+    log.setLevel(logging.CRITICAL + 1)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        log.setLevel(level)
 
 
 def first_bytes(path: Path, count: int) -> bytes:
