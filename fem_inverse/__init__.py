@@ -19,9 +19,12 @@ from fem_inverse.core.errors import (
 if TYPE_CHECKING:
     from fem_inverse.core.checks import check_adjoint, check_derivative
     from fem_inverse.core.result import Result
+    from fem_inverse.core.scan import Scan
     from fem_inverse.fem.domain import Domain
     from fem_inverse.io.logs import Log, read_log
     from fem_inverse.io.mesh.read import read_mesh
+    from fem_inverse.io.nuclear.attenuation import read_attenuation
+    from fem_inverse.io.nuclear.projections import read_projections
     from fem_inverse.io.sensors import Sensors, read_sensors
     from fem_inverse.models.arrays import ArrayOperator, as_operator
     from fem_inverse.models.bilinear import BlindDeconvolution, TwoVariables
@@ -30,11 +33,16 @@ if TYPE_CHECKING:
     from fem_inverse.models.heat.problem import HeatProblem
     from fem_inverse.models.pde import PDEProblem
     from fem_inverse.models.source import SourceProblem
+    from fem_inverse.models.spect.joint import BilinearSpectProblem, JointSpectProblem
+    from fem_inverse.models.spect.problem import SpectProblem
+    from fem_inverse.pipelines.spect import estimate_attenuation
+    from fem_inverse.solvers.emission import fit_em
     from fem_inverse.solvers.linear.fit import fit_l2, fit_linf
     from fem_inverse.solvers.nonlinear.fit import fit_nonlinear
 
 __all__ = [
     "ArrayOperator",
+    "BilinearSpectProblem",
     "BlindDeconvolution",
     "CheckFailed",
     "CoefficientProblem",
@@ -44,29 +52,43 @@ __all__ = [
     "HalfSpace",
     "HeatProblem",
     "InputError",
+    "JointSpectProblem",
     "LinearSolveError",
     "Log",
     "NotConverged",
     "PDEProblem",
     "Result",
+    "Scan",
     "Sensors",
     "Solid",
     "SourceProblem",
+    "SpectProblem",
     "TwoVariables",
     "Wall",
     "__version__",
     "as_operator",
     "check_adjoint",
     "check_derivative",
+    "estimate_attenuation",
+    "fit_em",
     "fit_l2",
     "fit_linf",
     "fit_nonlinear",
+    "read_attenuation",
     "read_log",
     "read_mesh",
+    "read_projections",
     "read_sensors",
 ]
 
 _HOMES = {
+    "core.scan": ("Scan",),
+    "io.nuclear.attenuation": ("read_attenuation",),
+    "io.nuclear.projections": ("read_projections",),
+    "models.spect.joint": ("BilinearSpectProblem", "JointSpectProblem"),
+    "models.spect.problem": ("SpectProblem",),
+    "pipelines.spect": ("estimate_attenuation",),
+    "solvers.emission": ("fit_em",),
     "solvers.nonlinear.fit": ("fit_nonlinear",),
     "models.pde": ("PDEProblem",),
     "models.coefficient": ("CoefficientProblem",),

@@ -20,7 +20,7 @@ from fem_inverse.core.errors import NotConverged
 from fem_inverse.core.operator import LinearOperator
 from fem_inverse.core.result import Result
 from fem_inverse.io.folder import check_folder, is_among
-from fem_inverse.io.results import FILES, Origin, save_result
+from fem_inverse.io.results import FILES, IMAGE_FILES, MESH_FILES, Origin, save_result
 from fem_inverse.io.table import listed_lines
 from fem_inverse.solvers.linear.fit import fit_l2, fit_linf, outlier_warning
 
@@ -40,7 +40,13 @@ class Job:
         # A run from the case file of its own output folder leaves that file as it is.
         self._writes_case = self.comm.bcast(case_file is None or not is_among(self.out / "case.toml", [case_file]))
         self.inputs += [case_file] if case_file else []
-        check_folder(self.comm, self.out, [*FILES, *["case.toml"] * self._writes_case], self.inputs)
+        self.also_reads([])
+
+    def also_reads(self, files: list[Path]) -> None:
+        """Count these among the inputs, and check again that the results can be written."""
+        self.inputs += files
+        names = [*(IMAGE_FILES if self.command.name == "spect" else MESH_FILES), *["case.toml"] * self._writes_case]
+        check_folder(self.comm, self.out, [*FILES, *names], self.inputs)
 
     def chosen(self, *names: str) -> dict[str, Any]:
         """Those of these settings that have a value, as keyword arguments."""
@@ -62,10 +68,16 @@ class Job:
             return failure.result
 
     def finish(
-        self, result: Result, names: list[str], lines: Array, facts: dict[str, Any], truth: Array | None = None
+        self,
+        result: Result,
+        names: list[str],
+        lines: Array | None,
+        facts: dict[str, Any],
+        truth: Array | None = None,
+        name_files: bool = True,
     ) -> None:
         """Write the result and tell the user. Raises NotConverged, after writing, if it is only a last iterate."""
-        if outliers := result.details.get("outliers"):
+        if (outliers := result.details.get("outliers")) and lines is not None:
             where = result.warnings.index(outlier_warning(len(outliers)))
             result.warnings[where] = outlier_warning(len(outliers), f", on {listed_lines(np.unique(lines[outliers]))}")
         settings = stored(self.settings, self.out)
@@ -73,6 +85,7 @@ class Job:
         shown = {
             name: self.settings[name].name if isinstance(self.settings[name], Path) else value
             for name, value in settings.items()
+            if name_files or not isinstance(self.settings[name], Path)
         }
         report = save_result(result, self.out, Origin(self.inputs, case, shown, names, lines, truth, facts))
         for warning in result.warnings:
@@ -80,7 +93,8 @@ class Job:
         if self.comm.rank == 0:
             print(result.details.get("alpha_explanation", ""))
             print(
-                f"α = {result.alpha:.4g}, largest residual {result.residual_max:.4g}, "
+                f"{'Largest' if np.isnan(result.alpha) else f'α = {result.alpha:.4g}, largest'} residual "
+                f"{result.residual_max:.4g}, "
                 f"RMS {result.residual_rms:.4g}, {result.seconds:.1f} s"
             )
             if "truth_rms" in facts:

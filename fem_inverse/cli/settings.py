@@ -59,6 +59,16 @@ def positive(value: Any) -> float:
     return number(value)
 
 
+def number_or_none(value: Any) -> float | str:
+    return "none" if str(value).strip().lower() == "none" else number(value)
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise ValueError("text in quotes")
+    return value
+
+
 def whole(value: Any) -> int:
     if number(value) % 1 or number(value) < 1:
         raise ValueError("a whole number from 1")

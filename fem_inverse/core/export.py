@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.result import Result
+from fem_inverse.core.scan import Grid
 
 
 @dataclass(frozen=True)
@@ -33,19 +34,32 @@ class SeriesView:
 
 
 @dataclass(frozen=True)
+class ImageView:
+    """The activity and any attenuation map on a grid, whether that map was estimated, and the views' angles."""
+
+    grid: Grid
+    activity: Array
+    attenuation: Array | None
+    estimated: bool
+    angles: Array
+
+
+@dataclass(frozen=True)
 class Export:
     """`solution` holds the columns of solution.csv, or None if that would be too large.
 
     `write_fields` is collective, and writes the files for ParaView into a folder. `positions`, if
-    given, replaces the coordinates of the readings in fit.csv.
+    given, replaces the coordinates of the readings in fit.csv, and `order` is then that of its rows.
     """
 
     title: str
     solution: dict[str, Array] | None
-    view: MeshView | SeriesView | None = None
+    view: MeshView | SeriesView | ImageView | None = None
     write_fields: Callable[[Path], None] | None = None
     facts: dict[str, Any] = field(default_factory=dict)
     positions: dict[str, Array] | None = None
+    order: Array | None = None
+    warnings: Sequence[str] = ()
 
 
 @runtime_checkable

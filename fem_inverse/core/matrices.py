@@ -38,6 +38,11 @@ def shell_matrix(comm: MPI.Comm, shape: tuple[int, int], forward: BlockMap, back
     return PETSc.Mat().createPython(sizes, Shell(forward, backward), comm=comm).setUp()
 
 
+def for_blocks(function: BlockMap) -> BlockMap:
+    """A map of vectors, made to take a block too."""
+    return lambda block: function(block) if block.ndim == 1 else np.column_stack([function(x) for x in block.T])
+
+
 def sparse_matrix(comm: MPI.Comm, columns: int, starts: Array, indices: Array, values: Array) -> PETSc.Mat:
     """A matrix from this rank's CSR rows, with global column indices. The caller owns it."""
     csr = (starts.astype(PETSc.IntType), indices.astype(PETSc.IntType), values)

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.linear_solver import LinearSolver
-from fem_inverse.core.matrices import multiply
+from fem_inverse.core.matrices import BlockMap, multiply
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.space import GramSpace, Space
 
@@ -79,6 +79,22 @@ class HasStateEquation(Protocol):
     """A linear model that solves a PDE. The state form of the Newton method needs it."""
 
     state_equation: StateEquation
+
+
+@dataclass(frozen=True)
+class Subset:
+    """Some `rows` of this rank's readings, with the part of K that gives them and its transpose, both collective."""
+
+    rows: Array
+    forward: BlockMap
+    backward: BlockMap
+
+
+@runtime_checkable
+class HasSubsets(Protocol):
+    """A linear model that can give a part of its readings for a part of the work, as OSEM needs."""
+
+    def subsets(self, count: int | None = None) -> list[Subset]: ...
 
 
 @runtime_checkable

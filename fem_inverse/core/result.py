@@ -24,7 +24,8 @@ class Result:
         measured: The readings, a vector of `model.range`; NaN where one is missing.
         fitted: The readings that the solution predicts.
         used: Which readings took part in the fit.
-        alpha: The weight of the prior. It is infinite if the prior guess meets the readings.
+        alpha: The weight of the prior. It is infinite if the prior guess meets the readings, and NaN
+            for a method that has none.
         converged: False only in the result that `NotConverged` carries.
         reason: Why the solver stopped.
         seconds: Wall time of the solve.

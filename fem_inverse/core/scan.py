@@ -62,3 +62,20 @@ class Scan:
         """The voxels of the reconstruction: one for each bin across, and a slice for each row."""
         _, bins, rows = self.counts.shape
         return Grid((bins, bins, rows), (self.bin_size, self.bin_size, self.row_size), self.centre or (0.0, 0.0, 0.0))
+
+
+@dataclass(frozen=True)
+class AttenuationMap:
+    """μ on the grid of a scan.
+
+    Attributes:
+        values: In 1/cm, indexed [x, y, z].
+        warnings: What was assumed while reading, and what looks wrong.
+        files: Every file that was read.
+        estimated: Whether it comes from the emission data, and not from a measurement of its own.
+    """
+
+    values: Array
+    warnings: list[str] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)
+    estimated: bool = False

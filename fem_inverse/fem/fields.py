@@ -34,7 +34,8 @@ def export_fields(domain: Domain, fields: dict[str, dolfinx.fem.Function], facts
     functions = [as_function(space, interpolated(space, field), name) for name, field in fields.items()]
     title, write = functions[0].name.capitalize(), partial(write_xdmf, functions)
     if mesh.topology.index_map(0).size_global > MOST_VERTICES:
-        return Export(title, None, None, write, facts)
+        warning = "The mesh is too large for solution.csv and the maps; open solution.xdmf in ParaView."
+        return Export(title, None, None, write, facts, warnings=[warning])
 
     pattern = np.array(_SIMPLICES[mesh.topology.cell_type.name])
     corners = np.s_[: mesh.topology.index_map(domain.dimension).size_local, : pattern.max() + 1]

@@ -52,14 +52,14 @@ def as_points(domain: Domain, points: Array) -> Array:
     return points
 
 
-def locate(domain: Domain, points: Array) -> Location:
-    """Find `points`, which every rank holds. One just outside moves to the nearest point of the mesh."""
+def locate(domain: Domain, points: Array, snap: bool = True) -> Location:
+    """Find `points`, which every rank holds. With `snap`, one just outside moves to the nearest point of the mesh."""
     mesh, comm, dimension = domain.mesh, domain.mesh.comm, domain.dimension
     owned = np.arange(mesh.topology.index_map(dimension).size_local, dtype=np.int32)
     sizes = mesh.h(dimension, owned)
     distance, cells, reference = _nearest(domain, points, owned, sizes, 0.0)
     lost = np.flatnonzero(_least(comm, distance) > 0)
-    if len(lost):
+    if snap and len(lost):
         low, high = domain.box()
         reach = min(_SNAPPED * largest(comm, sizes), _FARTHEST_SNAP * float(np.linalg.norm(high - low)))
         distance[lost], cells[lost], reference[lost] = _nearest(domain, points[lost], owned, sizes, reach)

@@ -16,14 +16,18 @@ from petsc4py import PETSc
 
 from fem_inverse._version import __version__
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.export import Export, Exportable
+from fem_inverse.core.export import Export, Exportable, ImageView
 from fem_inverse.core.parallel import joined_on_root, on_root, total
 from fem_inverse.core.result import Result
 from fem_inverse.io.folder import publishing
+from fem_inverse.io.nuclear.images import write_interfile, write_nifti
 from fem_inverse.report.result import Readings, result_page
 
 FORMAT_VERSION = 1
-FILES = ("summary.json", "solution.csv", "solution.xdmf", "solution.h5", "fit.csv", "report.html")
+FILES = ("summary.json", "solution.csv", "fit.csv", "report.html")
+MESH_FILES = ("solution.xdmf", "solution.h5")
+IMAGE_FILES = ("solution.nii.gz", "solution.hv", "solution.v", "attenuation.nii.gz")
+_ROWS_AT_ONCE = 100_000
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,10 @@ def save_result(result: Result, folder: Path, origin: Origin | None = None) -> P
         if export.solution is not None:
             write_table(scratch / "solution.csv", export.solution)
         columns = positions | {"measured": measured, "fitted": fitted}
-        write_table(scratch / "fit.csv", {name: column[present] for name, column in columns.items()})
+        rows = np.flatnonzero(present) if export.order is None else export.order[present[export.order]]
+        write_table(scratch / "fit.csv", {name: column[rows] for name, column in columns.items()})
+        if isinstance(export.view, ImageView):
+            _write_images(export.view, scratch)
         lines = {} if origin.lines is None else {"line": origin.lines}
         summary["outliers"] = [
             _plain({name: column[row] for name, column in (lines | columns).items()})
@@ -77,6 +84,13 @@ def save_result(result: Result, folder: Path, origin: Origin | None = None) -> P
     return folder / "report.html"
 
 
+def _write_images(view: ImageView, folder: Path) -> None:
+    write_nifti(folder / "solution.nii.gz", view.activity, view.grid)
+    write_interfile(folder / "solution.hv", view.activity, view.grid)
+    if view.attenuation is not None:
+        write_nifti(folder / "attenuation.nii.gz", view.attenuation, view.grid)
+
+
 def _in_order(space: Any, columns: dict[str, Array]) -> dict[str, Array]:
     """Positions and `columns` on rank 0, in an order that does not depend on the number of ranks."""
     labels = space.labels()
@@ -89,17 +103,21 @@ def write_table(path: Path, columns: dict[str, Array]) -> None:
     """Numbers in the shortest form that reads back exactly."""
     with path.open("w", encoding="utf-8", newline="\n") as file:
         file.write(",".join(columns) + "\n")
-        cells = (map(str, column.tolist()) for column in columns.values())
-        file.writelines(",".join(row) + "\n" for row in zip(*cells, strict=True))
+        for start in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
+            cells = (_spelled(column[start : start + _ROWS_AT_ONCE]) for column in columns.values())
+            file.write("\n".join(map(",".join, zip(*cells, strict=True))) + "\n")
+
+
+def _spelled(column: Array) -> list[str]:
+    """Each distinct value is formatted once: coordinates and counts repeat, and formatting is slow."""
+    values, places = np.unique(column, return_inverse=True)
+    return np.array([*map(str, values.tolist())], object)[places].tolist()
 
 
 def _summary(result: Result, export: Export, origin: Origin) -> dict[str, Any]:
     import dolfinx
 
     comm = result.model.range.comm
-    warnings = list(result.warnings)
-    if export.solution is None:
-        warnings.append("The mesh is too large for solution.csv and the maps; open solution.xdmf in ParaView.")
     return _plain(
         {
             "format_version": FORMAT_VERSION,
@@ -111,7 +129,7 @@ def _summary(result: Result, export: Export, origin: Origin) -> dict[str, Any]:
             "readings": total(comm, int(result.used.sum())),
             "ranks": comm.size,
             "seconds": result.seconds,
-            "warnings": warnings,
+            "warnings": [*result.warnings, *export.warnings],
             **export.facts,
             **origin.facts,
             **result.details,

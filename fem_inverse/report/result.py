@@ -9,7 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.export import Export, MeshView, SeriesView
+from fem_inverse.core.export import Export, ImageView, MeshView, SeriesView
+from fem_inverse.report.images import show_images, sinogram_figure
 from fem_inverse.report.maps import MOST_MARKERS, field_figure, frame
 from fem_inverse.report.page import Page, literal, new_figure
 from fem_inverse.report.series import history_figure, time_axis
@@ -27,6 +28,8 @@ _FACTS = {
     "truth_max": "Largest error there",
     "binding": "Readings at the bound",
     "duality_gap": "Relative duality gap",
+    "deviance": "Mean Poisson deviance",
+    "attenuation": "Attenuation correction",
     "method": "Method",
     "ranks": "MPI ranks",
     "seconds": "Seconds to solve",
@@ -54,6 +57,8 @@ def result_page(export: Export, readings: Readings, summary: dict[str, Any], set
         page.text(f"Converged: {summary['reason']}.", "good")
     else:
         page.text(f"Not converged, so what follows is only the last iterate: {summary['reason']}.", "failure")
+    if "notice" in summary:
+        page.text(summary["notice"], "warning")
     for warning in summary["warnings"]:
         page.text(warning, "warning")
 
@@ -66,20 +71,28 @@ def result_page(export: Export, readings: Readings, summary: dict[str, Any], set
         names = readings.names or [f"sensor {n + 1}" for n in range(export.view.sensors)]
         figure = history_figure(export.view, export.title, readings.measured, readings.used, names, readings.truth)
         page.figure(figure, "The solution and the readings over time")
+    elif isinstance(export.view, ImageView):
+        show_images(page, export.view)
     elif export.solution is not None:
         page.figure(_curve_figure(export.solution), "The solution")
     page.table((label, summary[key]) for key, label in _FACTS.items() if summary.get(key) is not None)
 
     page.heading("Fit and residuals")
-    page.figure(_fit_figure(readings, export.view), "Fitted against measured values, and the residuals")
+    if isinstance(export.view, ImageView):
+        page.figure(sinogram_figure(export.view, readings.measured, readings.fitted), "Measured and fitted counts")
+    else:
+        page.figure(_fit_figure(readings, export.view), "Fitted against measured values, and the residuals")
 
     if outliers := summary["outliers"]:
         page.heading("Readings set aside")
         page.table((row.values() for row in outliers), list(outliers[0]))
 
-    page.heading("How α was chosen")
+    by_stopping = "iterations" in summary
+    page.heading("Where the iteration stopped" if by_stopping else "How α was chosen")
     page.text(summary.get("alpha_explanation", "The prior guess needed no correction."))
-    if len(summary["history"]) > 1:
+    if len(summary["history"]) > 1 and by_stopping:
+        page.figure(_stopping_figure(summary), "The fit after each iteration")
+    elif len(summary["history"]) > 1:
         page.figure(_alpha_figure(summary), "Misfit and size of the solution for each α that was tried")
 
     page.heading("Settings and versions")
@@ -126,6 +139,15 @@ def _fit_figure(readings: Readings, view: Any) -> Figure:
     else:
         right.scatter(readings.positions[drawn, 0], fitted - measured, s=size, linewidths=0)
         right.set(xlabel="position", ylabel="fitted − measured")
+    return figure
+
+
+def _stopping_figure(summary: dict[str, Any]) -> Figure:
+    figure, history = new_figure(10.5, 3), summary["history"]
+    for axes, key in zip(figure.subplots(1, 2), ("deviance", "cross_validation"), strict=True):
+        axes.plot([row["iterations"] for row in history], [row[key] for row in history], "o-", markersize=4)
+        axes.axvline(summary["iterations"], color="C3", linewidth=1)
+        axes.set(xlabel="iterations", ylabel=key.replace("_", "-"))
     return figure
 
 

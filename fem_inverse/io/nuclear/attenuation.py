@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -10,29 +10,12 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.scan import Grid, Scan
+from fem_inverse.core.scan import AttenuationMap, Grid, Scan
 from fem_inverse.io.nuclear import arrays, interfile
 from fem_inverse.io.nuclear.formats import identify
 from fem_inverse.io.nuclear.raw import Volume
 from fem_inverse.io.nuclear.resampling import bounds, resample
-from fem_inverse.io.nuclear.units import ENERGIES, UNITS, to_mu
-
-_TECHNETIUM = 140.5
-
-
-@dataclass(frozen=True)
-class AttenuationMap:
-    """μ on the grid of a scan.
-
-    Attributes:
-        values: In 1/cm, indexed [x, y, z].
-        warnings: What was assumed while reading, and what looks wrong.
-        files: Every file that was read.
-    """
-
-    values: Array
-    warnings: list[str] = field(default_factory=list)
-    files: list[Path] = field(default_factory=list)
+from fem_inverse.io.nuclear.units import ENERGIES, TECHNETIUM, UNITS, to_mu
 
 
 def read_attenuation(
@@ -64,9 +47,9 @@ def read_attenuation(
     if known is not None and not ENERGIES[0] <= known <= ENERGIES[-1]:
         raise InputError(f"the energy must be {ENERGIES[0]} to {ENERGIES[-1]} keV, not {known:g}; give --energy")
     volume = read_volume(path, scan.grid)
-    mu = to_mu(volume, units, known or _TECHNETIUM)
+    mu = to_mu(volume, units, known or TECHNETIUM)
     if known is None and (units in ("hu", "density") or (units == "auto" and volume.units)):
-        volume.warnings.append(f"The scan gives no energy, so μ is for {_TECHNETIUM} keV. If not, give --energy.")
+        volume.warnings.append(f"The scan gives no energy, so μ is for {TECHNETIUM} keV. If not, give --energy.")
     values = _place(replace(volume, values=mu), scan)
     if not values.any():
         volume.warnings.append("The map is zero in the whole image, so nothing attenuates.")

@@ -18,6 +18,8 @@ _BONE_DENSITY = 1.92
 _CT_ENERGY = 70.0
 # Wide enough for fat, and for the smaller μ that allows for scatter.
 _NEAR = 1.45
+# The energy that is assumed, in keV.
+TECHNETIUM = 140.5
 
 
 def _lookup(table: tuple[float, ...], energy: float) -> float:

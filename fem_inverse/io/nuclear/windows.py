@@ -38,7 +38,8 @@ def _find(raw: Acquisition, wanted: int | str, flag: str) -> int:
 def scatter_indices(raw: Acquisition, wanted: Sequence[int | str] | int | str | None) -> list[int]:
     if wanted is None:
         return []
-    parts = wanted.split(",") if isinstance(wanted, str) else list(np.atleast_1d(np.array(wanted, object)))
+    entries = np.atleast_1d(np.array(wanted, object))
+    parts = [part for entry in entries for part in (entry.split(",") if isinstance(entry, str) else [entry])]
     indices = [_find(raw, part, "--scatter-windows") for part in parts]
     if len(indices) > 2 or len(set(indices)) < len(indices):
         raise InputError("--scatter-windows takes one window, or two different ones")

@@ -8,6 +8,7 @@ from typing import Any
 from fem_inverse.core.errors import InputError, NotConverged, require_positive
 from fem_inverse.core.operator import Bilinear, Operator
 from fem_inverse.core.result import Result
+from fem_inverse.solvers.bounds import Bounds
 from fem_inverse.solvers.nonlinear import curvature
 from fem_inverse.solvers.nonlinear.continuation import Continuation
 from fem_inverse.solvers.nonlinear.functional import Failure, Functional, State
@@ -43,6 +44,8 @@ def fit_nonlinear(
     first_alpha: float | None = None,
     source_norm: float | None = None,
     tolerance: float = 1e-7,
+    lower: Any = None,
+    upper: Any = None,
 ) -> Result:
     """Minimise Φ = mean|F(x) − values|² + α·‖x − guess‖² for any model. Collective.
 
@@ -65,6 +68,7 @@ def fit_nonlinear(
         first_alpha: Where the continuation starts. By default just above the contraction threshold of Sα.
         source_norm: ‖ω‖ in the source condition x − guess = F′(x)*ω.
         tolerance: The distance from the minimiser at which to stop, as a share of ‖x − guess‖.
+        lower, upper: Bounds on the unknown, as numbers or vectors. They are met exactly.
 
     Raises:
         NotConverged: If the iteration diverges, or nothing meets the noise. It carries the last iterate.
@@ -107,7 +111,7 @@ def fit_nonlinear(
         alpha, details["alpha_explanation"] = noise / source_norm, "A priori: α = noise / ‖ω‖."
 
     started = time.perf_counter()
-    functional = Functional(model, values, errors, guess)
+    functional = Functional(model, values, errors, guess, Bounds.of(model.domain, lower, upper))
     state = functional.first(functional.guess if start is None else model.domain.vector(start))
     iteration = Iteration(functional, "paper" if paper_step else kind, as_printed, noise or 0.0)
     scale = _scale(iteration, state, method)
@@ -133,7 +137,7 @@ def fit_nonlinear(
                 "alpha_explanation": f"Discrepancy principle: α fell until the RMS residual was {level:.4g}.",
             }
             path.by_discrepancy(level, noise)
-        if isinstance(model, Bilinear) and not as_printed and iteration.history:
+        if isinstance(model, Bilinear) and not as_printed and iteration.history and functional.bounds is None:
             path.state, found = iteration.leave_saddles(path.state, path.alpha, tolerance)
             details |= found
         if isinstance(model, Bilinear) and noise and source_norm:

@@ -13,12 +13,13 @@ from fem_inverse.core.errors import EvaluationError, InputError, LinearSolveErro
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.parallel import anywhere, largest
+from fem_inverse.solvers.bounds import Bounds
 from fem_inverse.solvers.readings import Readings
 
 
 @dataclass
 class State:
-    """An iterate. `pull` is F′*(y − F(x)), once something has asked for it."""
+    """An iterate. `pull` is F′ᵀ(y − F(x)) and `gradient` its Riesz map, once something has asked for them."""
 
     x: Array
     fitted: Array
@@ -26,6 +27,7 @@ class State:
     misfit: float
     norm: float
     pull: Array | None = None
+    gradient: Array | None = None
 
     def value(self, alpha: float) -> float:
         return self.misfit**2 + alpha * self.norm**2
@@ -40,8 +42,9 @@ class Failure(Exception):
 
 
 class Functional(Readings):
-    def __init__(self, model: Operator, values: Any, errors: Any, guess: Any) -> None:
+    def __init__(self, model: Operator, values: Any, errors: Any, guess: Any, bounds: Bounds | None = None) -> None:
         super().__init__(model, values, errors, guess)
+        self.bounds = bounds
         self.model, self.domain = model, model.domain
         self.smallest_error = 1 / largest(self.comm, 1 / self.errors[self.used])
         # How much of a misfit may be the rounding error of the model.
@@ -49,7 +52,8 @@ class Functional(Readings):
         self.work: Counter[str] = Counter()
 
     def attempt(self, x: Array) -> State | None:
-        """The state at x, or None if the model cannot be evaluated there."""
+        """The state at x, moved within the bounds, or None if the model cannot be evaluated there."""
+        x = x if self.bounds is None else self.bounds.clip(x)
         self.work["forward"] += 1
         try:
             fitted = self.model(x)
@@ -77,8 +81,23 @@ class Functional(Readings):
         self.work["adjoint"] += 1
         return multiply(self.model.derivative(x), self.weights * residual / self.errors, transpose=True)
 
-    def downhill(self, state: State, alpha: float) -> Array:
-        """−½ the gradient of Φ, which Ramlau writes ∇Φ."""
+    def _pull(self, state: State) -> Array:
         if state.pull is None:
-            state.pull = self.domain.riesz(self.transposed(state.x, state.residual))
-        return state.pull - alpha * (state.x - self.guess)
+            state.pull = self.transposed(state.x, state.residual)
+        return state.pull
+
+    def _force(self, state: State, alpha: float) -> Array:
+        return self._pull(state) - alpha * self.domain.gram(state.x - self.guess)
+
+    def free(self, state: State, alpha: float) -> Array | None:
+        """The entries that no bound holds back, or None if there are no bounds."""
+        return None if self.bounds is None else self.bounds.free(state.x, self._force(state, alpha))
+
+    def downhill(self, state: State, alpha: float) -> Array:
+        """−½ the gradient of Φ, which Ramlau writes ∇Φ, less what the bounds hold back."""
+        if self.bounds is not None:
+            force = self._force(state, alpha)
+            return self.domain.riesz(force * self.bounds.free(state.x, force))
+        if state.gradient is None:
+            state.gradient = self.domain.riesz(self._pull(state))
+        return state.gradient - alpha * (state.x - self.guess)

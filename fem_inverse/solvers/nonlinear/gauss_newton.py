@@ -13,7 +13,8 @@ from fem_inverse.core.matrices import shell_matrix
 from fem_inverse.core.resources import Owner
 from fem_inverse.solvers.nonlinear.functional import Functional
 
-_REMEMBERED = 30
+# Directions that are kept, and the numbers that they may take over all ranks.
+_REMEMBERED, _REMEMBERED_NUMBERS = 30, 30_000_000
 
 
 class GaussNewton:
@@ -25,16 +26,22 @@ class GaussNewton:
 
     def __init__(self, functional: Functional, recycle: bool) -> None:
         self.functional = functional
-        self._memory: deque[tuple[Array, Array, Array]] = deque(maxlen=_REMEMBERED if recycle else 0)
+        room = int(np.clip(_REMEMBERED_NUMBERS // (3 * functional.domain.size), 3, _REMEMBERED))
+        self._memory: deque[tuple[Array, Array, Array]] = deque(maxlen=room if recycle else 0)
 
-    def solve(self, x: Array, alpha: float, downhill: Array, tolerance: float) -> Array:
+    def solve(self, x: Array, alpha: float, downhill: Array, tolerance: float, free: Array | None = None) -> Array:
+        """The step in the `free` entries, by default in all."""
         functional, domain, dot = self.functional, self.functional.domain, self.functional.dot
+
+        def kept(vector: Array) -> Array:
+            return vector if free is None else vector * free
+
         pairs = [(s, y := curved + alpha * weighed, dot(s, y)) for s, curved, weighed in self._memory]
 
         def times(direction: Array) -> Array:
             curved, weighed = functional.transposed(x, functional.tangent(x, direction)), domain.gram(direction)
             self._memory.append((direction.copy(), curved, weighed))
-            return curved + alpha * weighed
+            return kept(curved + alpha * weighed)
 
         def precondition(residual: Array) -> Array:
             residual, factors = residual.copy(), []
@@ -44,14 +51,14 @@ class GaussNewton:
             direction = riesz(residual) / alpha
             for (s, y, product), factor in zip(pairs, reversed(factors), strict=True):
                 direction += (factor - dot(y, direction) / product) * s
-            return direction
+            return kept(direction)
 
         options = krylov("cg", "python", 5000) | {"ksp_rtol": tolerance, "ksp_norm_type": "natural", "ksp_atol": 0.0}
         with Owner() as scope:
             riesz = self._riesz(alpha, scope)
             matrix = scope.own(shell_matrix(domain.comm, (domain.local_size,) * 2, times, times))
             solver = scope.own(LinearSolver(matrix, "gauss_newton_", options, precondition))
-            step = solver.solve(domain.gram(downhill))
+            step = solver.solve(kept(domain.gram(downhill)))
             functional.work["krylov"] += solver.iterations
         return step
 

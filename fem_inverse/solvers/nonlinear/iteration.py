@@ -70,7 +70,7 @@ class Iteration:
                     raise Failure(f"{kind} did not settle in {len(moves)} steps at α = {alpha:.3g}; {remedy}", state)
                 step = self._step(kind, state, alpha, downhill, inexact)
                 gain = domain.inner(downhill, step)
-                following = self._move(state, alpha, step, gain)
+                following = self._move(state, alpha, step, downhill)
                 if not self.as_printed and kind in ("S", "T"):
                     following = self._corrected(state, following, alpha)
                 moves.append(domain.norm(following.x - state.x))
@@ -108,24 +108,28 @@ class Iteration:
         return 1e-12 * state.value(alpha) + state.misfit * self.functional.rounding
 
     def _step(self, kind: str, state: State, alpha: float, downhill: Array, inexact: float) -> Array:
-        if kind == "S":
-            return downhill / alpha  # Sα(x) − x
+        free = self.functional.free(state, alpha)
         if kind == "T":
             # Tα(x) − x: the earlier minimiser in the paper's (5.6) cancels, which leaves a Gauss–Newton step.
-            return self._system.solve(state.x, alpha, downhill, inexact)
+            return self._system.solve(state.x, alpha, downhill, inexact, free)
+        downhill = downhill if free is None else downhill * free
+        if kind == "S":
+            return downhill / alpha  # Sα(x) − x
         if kind == "paper":
             return paper_descent_step(self.functional, state, alpha, downhill, self.noise)
         return descent_step(self.functional, state, alpha, downhill, self.as_printed)
 
-    def _move(self, state: State, alpha: float, step: Array, gain: float) -> State:
+    def _move(self, state: State, alpha: float, step: Array, downhill: Array) -> State:
         """Take the step. With the safeguard, halve it until the model has a value and Φ falls enough."""
         functional, value = self.functional, state.value(alpha)
+        slope = functional.domain.gram(downhill)
+        gain = functional.dot(slope, step)
         for length in 0.5 ** np.arange(1 if self.as_printed else 40):
             trial = functional.attempt(state.x + length * step)
             # A gain below the rounding error of Φ cannot be checked.
             if trial is not None and (
                 self.as_printed
-                or trial.value(alpha) <= value - 0.1 * length * gain
+                or trial.value(alpha) < value - 0.1 * max(functional.dot(slope, trial.x - state.x), 0.0)
                 or gain < 10 * self._blur(state, alpha)
             ):
                 return trial

@@ -1,0 +1,56 @@
+"""Arrays of several dimensions, such as images, cut along one axis to share them among the ranks."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.errors import InputError
+from fem_inverse.core.space import Space
+
+
+class BlockSpace(Space):
+    """A vector is this rank's `part` of an array of `shape`, flattened. By default the norm is the RMS.
+
+    `weights` broadcasts against that part, and scales each entry's share of the norm.
+    """
+
+    def __init__(self, comm: MPI.Comm, shape: tuple[int, ...], axis: int, weights: Any = 1.0) -> None:
+        self.shape, self.axis = shape, axis
+        self.span = range(shape[axis] * comm.rank // comm.size, shape[axis] * (comm.rank + 1) // comm.size)
+        self.part = (slice(None),) * axis + (slice(self.span.start, self.span.stop),)
+        self.local_shape = (*shape[:axis], len(self.span), *shape[axis + 1 :])
+        super().__init__(comm, np.broadcast_to(np.divide(weights, math.prod(shape)), self.local_shape).reshape(-1))
+
+    def labels(self) -> Array:
+        indices = [np.arange(count) for count in self.shape]
+        indices[self.axis] = np.array(self.span, int)
+        return np.ravel_multi_index(np.ix_(*indices), self.shape).ravel()
+
+    def vector(self, values: Any) -> Array:
+        """This rank's entries of a number, or of the whole array."""
+        array = np.asarray(values)
+        if array.ndim == 0:
+            return np.full(self.local_size, array, float)
+        if array.shape == (self.local_size,):
+            return array.astype(float)
+        if array.squeeze().shape not in (tuple(count for count in self.shape if count > 1), (self.size,)):
+            raise InputError(f"expected an array of shape {self.shape}, but got one of shape {array.shape}")
+        return np.array(array.reshape(self.shape)[self.part], float, order="C").ravel()
+
+    def whole(self, vector: Array) -> Array:
+        """The whole array on every rank."""
+        local = vector.reshape(self.local_shape)
+        return local if self.comm.size == 1 else np.concatenate(self.comm.allgather(local), self.axis)
+
+    def on_root(self, vector: Array) -> Array | None:
+        parts = self.comm.gather(vector.reshape(self.local_shape))
+        return None if parts is None else np.concatenate(parts, self.axis)
+
+    def gather(self, vector: Array) -> Array:
+        return self.whole(vector).ravel()

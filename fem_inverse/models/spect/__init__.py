@@ -1,0 +1,1 @@
+"""Single-photon emission computed tomography."""

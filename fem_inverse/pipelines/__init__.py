@@ -1,0 +1,1 @@
+"""Procedures that need both a model and a solver."""

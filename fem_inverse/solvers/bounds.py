@@ -1,0 +1,37 @@
+"""Lower and upper bounds on the unknown."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.errors import InputError
+from fem_inverse.core.parallel import anywhere
+from fem_inverse.core.space import Space
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """This rank's entries of each. They are infinite where there is no bound."""
+
+    lower: Array
+    upper: Array
+
+    @staticmethod
+    def of(space: Space, lower: Any, upper: Any) -> Bounds | None:
+        if lower is None and upper is None:
+            return None
+        low, high = space.vector(-np.inf if lower is None else lower), space.vector(np.inf if upper is None else upper)
+        if anywhere(space.comm, ~((low <= high) & (low < np.inf) & (high > -np.inf))):
+            raise InputError("the lower bound must be a number that is not above the upper one")
+        return Bounds(low, high)
+
+    def clip(self, x: Array) -> Array:
+        return np.clip(x, self.lower, self.upper)
+
+    def free(self, x: Array, force: Array) -> Array:
+        """The entries that are not pressed against a bound."""
+        return ~(((x <= self.lower) & (force <= 0)) | ((x >= self.upper) & (force >= 0)))
