@@ -2,6 +2,7 @@
 
 import os
 import resource
+import shutil
 import subprocess
 import sys
 import time
@@ -34,3 +35,15 @@ def in_own_process(script, *arguments):
     """So that the peak memory is that job's alone."""
     sys.stdout.flush()
     subprocess.run([sys.executable, script, *map(str, arguments)], check=True)
+
+
+def launch(ranks):
+    """The start of a command that runs Python on this many ranks."""
+    mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    return [mpiexec, "-n", str(ranks)] * (ranks > 1) + [sys.executable]
+
+
+def spread(slower, faster):
+    """The median ratio of times that were taken in turns, with the least and the greatest."""
+    ratios = sorted(a / b for a, b in zip(slower, faster, strict=True))
+    return f"{ratios[len(ratios) // 2]:.3g}× ({ratios[0]:.3g} to {ratios[-1]:.3g})"

@@ -5,6 +5,9 @@ import clason_heat
 import fixed_point
 import numpy as np
 import pytest
+import spect
+import spect_descent
+import spect_fixed_point
 from support import table
 
 from fem_inverse.cli.main import main
@@ -58,3 +61,23 @@ def test_the_default_wins_the_fixed_point_comparison(tmp_path):
     assert 10 * found["default"][1] < found["Rα"][1] < found["TIGRA"][1]
     assert found["default"][2] < 1.05 * min(found["Rα"][2], found["TIGRA"][2])
     assert "S diverges" in found["Sα"][3]
+
+
+def test_the_joint_reconstruction_beats_ignoring_attenuation(tmp_path):
+    errors = spect.run(tmp_path)
+    plain, default = errors["OSEM, no correction"], errors["OSEM, joint μ (default)"]
+    assert errors["Joint Rα from zero"] < 0.95 * plain and errors["Joint Rα from the outline"] < 0.5 * plain
+    assert default == min(error for name, error in errors.items() if "true" not in name) < 0.3
+    assert errors["OSEM, true μ"] == min(errors.values()) < 0.2
+
+
+def test_contraction_factors_in_spect_agree_with_the_2004_paper(tmp_path):
+    found = spect_fixed_point.run(tmp_path, size=32)
+    assert len(found["S"]) == 3 and len(found["T"]) == 4
+    assert all(abs(product - 1) < 0.03 and abs(factor - paper) < 0.02 for _, factor, product, paper in found["S"])
+    assert all(factor < 0.1 for _, _, factor, _, _ in found["T"])
+
+
+def test_in_spect_continuation_escapes_the_local_minimum(tmp_path):
+    plain, continued = spect_descent.run(tmp_path, size=20, only="f < 0").values()
+    assert plain[3] and continued[3] and plain[0] > 3 * continued[0]

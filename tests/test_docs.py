@@ -19,7 +19,7 @@ SNIPPETS = [
 
 def located(word):
     """The examples name public data by file name alone."""
-    if "/" in word or not re.search(r"\.(csv|txt|dat)$", word):
+    if "/" in word or not re.search(r"\.(csv|txt|dat|hs|gz|xg)$", word):
         return word
     return str(next(real_input("").rglob(word)))
 

@@ -18,6 +18,7 @@ ALLOWED = {
     "models": {"core", "fem"},
     "report": {"core"},
     "io": {"core", "fem", "report", "_version"},
+    "pipelines": {"core", "fem", "io", "models", "solvers"},
 }
 
 
