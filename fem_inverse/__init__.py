@@ -29,6 +29,9 @@ if TYPE_CHECKING:
     from fem_inverse.models.arrays import ArrayOperator, as_operator
     from fem_inverse.models.bilinear import BlindDeconvolution, TwoVariables
     from fem_inverse.models.coefficient import CoefficientProblem
+    from fem_inverse.models.feigenbaum import Feigenbaum
+    from fem_inverse.models.gravity.problem import GravityProblem
+    from fem_inverse.models.gravity.regional import WithRegional
     from fem_inverse.models.heat.bodies import HalfSpace, Solid, Wall
     from fem_inverse.models.heat.problem import HeatProblem
     from fem_inverse.models.pde import PDEProblem
@@ -37,6 +40,7 @@ if TYPE_CHECKING:
     from fem_inverse.models.spect.problem import SpectProblem
     from fem_inverse.pipelines.spect import estimate_attenuation
     from fem_inverse.solvers.emission import fit_em
+    from fem_inverse.solvers.flows.fit import fit_flow
     from fem_inverse.solvers.linear.fit import fit_l2, fit_linf
     from fem_inverse.solvers.nonlinear.fit import fit_nonlinear
 
@@ -48,7 +52,9 @@ __all__ = [
     "CoefficientProblem",
     "Domain",
     "EvaluationError",
+    "Feigenbaum",
     "FemInverseError",
+    "GravityProblem",
     "HalfSpace",
     "HeatProblem",
     "InputError",
@@ -65,12 +71,14 @@ __all__ = [
     "SpectProblem",
     "TwoVariables",
     "Wall",
+    "WithRegional",
     "__version__",
     "as_operator",
     "check_adjoint",
     "check_derivative",
     "estimate_attenuation",
     "fit_em",
+    "fit_flow",
     "fit_l2",
     "fit_linf",
     "fit_nonlinear",
@@ -88,6 +96,10 @@ _HOMES = {
     "models.spect.joint": ("BilinearSpectProblem", "JointSpectProblem"),
     "models.spect.problem": ("SpectProblem",),
     "pipelines.spect": ("estimate_attenuation",),
+    "models.feigenbaum": ("Feigenbaum",),
+    "models.gravity.problem": ("GravityProblem",),
+    "models.gravity.regional": ("WithRegional",),
+    "solvers.flows.fit": ("fit_flow",),
     "solvers.emission": ("fit_em",),
     "solvers.nonlinear.fit": ("fit_nonlinear",),
     "models.pde": ("PDEProblem",),

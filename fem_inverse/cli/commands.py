@@ -13,7 +13,6 @@ from fem_inverse.cli.settings import (
     moment,
     name_or_number,
     number,
-    number_or_none,
     numbers,
     one_of,
     positive,
@@ -23,6 +22,7 @@ from fem_inverse.cli.settings import (
     switch,
     text,
     whole,
+    word_or_number,
 )
 
 OUT = Setting("out", file_path, "DIR", "folder for the results (default: results)")
@@ -52,6 +52,18 @@ _FIT = (
     ),
     Setting("keep_outliers", switch, "", "fit even the readings that no smooth solution can meet", False),
     choice("method", ("auto", "working-set", "state", "matrix-free"), "form of the Newton step", "auto"),
+)
+
+_LEAST_SQUARES = (
+    choice("fit", ("l2",), "the data term", "l2"),
+    Setting(
+        "alpha",
+        rule_or_number("auto", "evidence", "discrepancy"),
+        "RULE|NUMBER",
+        "weight of the prior: auto, evidence, discrepancy or a number",
+        "auto",
+    ),
+    Setting("noise", positive, "NUMBER", "the errors' standard deviation, if known"),
 )
 
 _SURVEY = (
@@ -197,15 +209,7 @@ COEFFICIENT = Command(
             repeats=True,
         ),
         _DIRICHLET,
-        choice("fit", ("l2",), "the data term", "l2"),
-        Setting(
-            "alpha",
-            rule_or_number("auto", "discrepancy"),
-            "RULE|NUMBER",
-            "weight of the prior: auto, discrepancy or a number",
-            "auto",
-        ),
-        Setting("noise", positive, "NUMBER", "the errors' standard deviation, if known"),
+        *_LEAST_SQUARES,
         Setting("guess", positive, "NUMBER", "the prior guess of the conductivity (default: the best constant)"),
         choice("method", ("auto", "r", "s", "t", "tigra"), "the fixed-point iteration, or TIGRA", "auto"),
         Setting("as_printed", switch, "", "run the method as its paper prints it, with no safeguard", False),
@@ -275,9 +279,67 @@ SPECT = Command(
             "weight of a Tikhonov solver's prior (default: auto)",
         ),
         Setting("noise", positive, "NUMBER", "one standard deviation for all counts (default: Poisson's)"),
-        Setting("lower", number_or_none, "NUMBER|none", "the least activity (default: 0)"),
+        Setting("lower", word_or_number("none"), "NUMBER|none", "the least activity (default: 0)"),
         Setting("upper", number, "NUMBER", "the greatest activity, for a Tikhonov solver"),
     ),
 )
 
-COMMANDS = {command.name: command for command in (SOURCE, HEAT, COEFFICIENT, SPECT)}
+GRAVITY = Command(
+    "gravity",
+    "find the depth of a density interface from a gravity profile or survey",
+    "gravity",
+    (
+        Setting(
+            "stations",
+            file_path,
+            "STATIONS",
+            "a table of x[, y] and the anomaly in mGal",
+            positional=True,
+            required=True,
+        ),
+        OUT,
+        Setting("density_contrast", number, "KG_PER_M3", "the body's density less its surroundings'", required=True),
+        Setting("km", switch, "", "lengths in the tables and flags are in km; results stay in metres", False),
+        Setting(
+            "reference_depth",
+            positive,
+            "LENGTH",
+            "the base of a buried body, whose top is the interface (default: a basin, from the surface down to it)",
+        ),
+        column("value", "the anomaly's column, by name or by number from 1"),
+        column("x", "the column of the x coordinate"),
+        column("y", "the column of the y coordinate, for a map"),
+        column("height", "the column of the stations' elevations, or none (default: one so headed)"),
+        Setting("surface", number, "LENGTH", "the elevation from which depths count (default: the ground)"),
+        Setting("profile", switch, "", "project a map's stations onto their line, and fit a section", False),
+        Setting(
+            "regional",
+            word_or_number("none", "offset", "trend"),
+            "offset|trend|MGAL",
+            "fit a regional field too, or give it",
+        ),
+        Setting("boreholes", file_path, "FILE", "a table of x[, y] and known depths, which the interface must meet"),
+        Setting("check_boreholes", file_path, "FILE", "the same, but only to compare with"),
+        *_TABLE,
+        *_LEAST_SQUARES,
+        Setting("guess", number, "LENGTH", "the prior guess of the depth (default: 0, or the reference depth)"),
+        Setting("lower", number, "LENGTH", "the least depth (default: 0)"),
+        Setting("upper", positive, "LENGTH", "the greatest depth"),
+        choice(
+            "method",
+            ("auto", "flow", "inverse-free", "irgn", "inverse-free-irgn"),
+            "Gauss-Newton with a safeguard, a continuous flow, or its discrete version",
+            "auto",
+        ),
+        Setting("epsilon", numbers, "C0[,C1,A]", "a flow's schedule C0 * (C1 + t)^-A (default: to suit the problem)"),
+        Setting("end", positive, "TIME", "stop the flow at this time (default: at the noise level)"),
+        choice("integrator", ("implicit", "adaptive", "rk4", "euler"), "a flow's time stepper (default: implicit)"),
+        Setting("step", positive, "TIME", "its fixed or first step (default: 0.1)"),
+        Setting("tau", positive, "NUMBER", "stop at this many times the given noise (default: 1.05)"),
+        choice("prior", ("l2", "h1"), "penalise the depth's size, or its size and slope", "h1"),
+        Setting("prior_length", positive, "LENGTH", "length scale of the h1 prior (default: that of the survey)"),
+        Setting("mesh_size", positive, "LENGTH", "the cells' width (default: about two cells to a station)"),
+    ),
+)
+
+COMMANDS = {command.name: command for command in (SOURCE, HEAT, COEFFICIENT, SPECT, GRAVITY)}

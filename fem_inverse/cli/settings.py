@@ -59,8 +59,8 @@ def positive(value: Any) -> float:
     return number(value)
 
 
-def number_or_none(value: Any) -> float | str:
-    return "none" if str(value).strip().lower() == "none" else number(value)
+def word_or_number(*words: str) -> Convert:
+    return rule_or_number(*words, kind=number)
 
 
 def text(value: Any) -> str:
@@ -102,12 +102,12 @@ def one_of(*choices: str) -> Convert:
     return convert
 
 
-def rule_or_number(*rules: str) -> Convert:
+def rule_or_number(*rules: str, kind: Convert = positive) -> Convert:
     def convert(value: Any) -> str | float:
         try:
-            return str(value).strip().lower() if str(value).strip().lower() in rules else positive(value)
+            return str(value).strip().lower() if str(value).strip().lower() in rules else kind(value)
         except ValueError:
-            raise ValueError("a positive number or one of " + ", ".join(rules)) from None
+            raise ValueError(f"a {'positive ' * (kind is positive)}number or one of " + ", ".join(rules)) from None
 
     return convert
 

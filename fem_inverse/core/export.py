@@ -23,6 +23,13 @@ class MeshView:
 
 
 @dataclass(frozen=True)
+class InterfaceView(MeshView):
+    """The fields are an interface's depth and elevation. A buried body has a reference depth."""
+
+    reference_depth: float | None
+
+
+@dataclass(frozen=True)
 class SeriesView:
     """The unknown at the times of the readings, and the first and last time at which they determine it."""
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -46,6 +48,20 @@ def multigrid(symmetric: bool) -> Options:
     }
 
 
+@contextmanager
+def default_options(prefix: str, options: Options) -> Iterator[None]:
+    """For the time of the block, set those of these PETSc options that the user has not."""
+    database = PETSc.Options(prefix)
+    ours = [name for name in options if not database.hasName(name)]
+    for name in ours:
+        database[name] = options[name]
+    try:
+        yield
+    finally:
+        for name in ours:
+            del database[name]
+
+
 class LinearSolver(Owner):
     """Solves with a matrix that the caller owns. `PETSC_OPTIONS` under the prefix override `options`."""
 
@@ -66,22 +82,16 @@ class LinearSolver(Owner):
         self.ksp = self.own(PETSc.KSP().create(self.matrix.comm))
         self.ksp.setOptionsPrefix(self.prefix)
         self.ksp.setOperators(self.matrix)
-        database = PETSc.Options(self.prefix)
-        ours = [name for name in options if not database.hasName(name)]
-        for name in ours:
-            database[name] = options[name]
         try:
-            self.ksp.setFromOptions()
-            if preconditioner is not None and self.ksp.pc.getType() == "python":
-                self.ksp.pc.setPythonContext(Shell(preconditioner, preconditioner))
-            self.ksp.setUp()
+            with default_options(self.prefix, options):
+                self.ksp.setFromOptions()
+                if preconditioner is not None and self.ksp.pc.getType() == "python":
+                    self.ksp.pc.setPythonContext(Shell(preconditioner, preconditioner))
+                self.ksp.setUp()
         except PETSc.Error as error:
             self.close()
             cause = str(error).splitlines()[-1].removeprefix("[0] ")
             raise LinearSolveError(f"PETSc could not set up the solver -{self.prefix}*: {cause}") from error
-        finally:
-            for name in ours:
-                del database[name]
 
     def _mumps_status(self) -> int:
         with Owner() as scope:

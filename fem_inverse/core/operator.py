@@ -23,11 +23,15 @@ class Operator(Owner, ABC):
         domain: The space of the unknown. Its norm is the prior.
         range: The space of the readings.
         warnings: What the user should know of this model. Results repeat them.
+        least_noise: No estimate of the noise goes below this share of the signal; the model is not that good.
+        prefers_evidence: Whether the rule "auto" of a nonlinear fit is "evidence", and not the discrepancy principle.
     """
 
     domain: Space
     range: Space
     warnings: Sequence[str] = ()
+    least_noise: float = 1e-4
+    prefers_evidence: bool = False
 
     @abstractmethod
     def __call__(self, x: Array) -> Array:

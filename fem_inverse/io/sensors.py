@@ -76,7 +76,7 @@ def read_sensors(
     def read() -> Sensors:
         file = Path(path)
         table = _field_table(file) if file.suffix.lower() in MESH_SUFFIXES else read_table(file, decimal)
-        return _sensors(table, value, {"x": x, "y": y, "z": z}, error, axes, (*MISSING_CODES, *missing))
+        return table_sensors(table, value, {"x": x, "y": y, "z": z}, error, axes, (*MISSING_CODES, *missing))
 
     return on_root(comm, read)
 
@@ -91,7 +91,7 @@ def _field_table(path: Path) -> Table:
     return Table(path, list(columns), [""] * len(columns), cells, np.arange(len(raw.points)) + 1, decimal=".")
 
 
-def _sensors(
+def table_sensors(
     table: Table,
     value: ColumnKey | None,
     chosen: dict[str, ColumnKey | None],

@@ -9,8 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.export import Export, ImageView, MeshView, SeriesView
+from fem_inverse.core.export import Export, ImageView, InterfaceView, MeshView, SeriesView
 from fem_inverse.report.images import show_images, sinogram_figure
+from fem_inverse.report.interface import interface_figure
 from fem_inverse.report.maps import MOST_MARKERS, field_figure, frame
 from fem_inverse.report.page import Page, literal, new_figure
 from fem_inverse.report.series import history_figure, time_axis
@@ -26,6 +27,10 @@ _FACTS = {
     "determined": "Determined from and to",
     "truth_rms": "RMS error there, against the true value",
     "truth_max": "Largest error there",
+    "borehole_rms": "RMS error at the withheld boreholes (m)",
+    "regional": "Regional field",
+    "inverse_norm": "‖B‖",
+    "inverse_error": "B's relative distance from the inverse",
     "binding": "Readings at the bound",
     "duality_gap": "Relative duality gap",
     "deviance": "Mean Poisson deviance",
@@ -63,7 +68,12 @@ def result_page(export: Export, readings: Readings, summary: dict[str, Any], set
         page.text(warning, "warning")
 
     page.heading("Solution")
-    if isinstance(export.view, MeshView) and export.view.points.shape[1] > 1:
+    if isinstance(export.view, InterfaceView):
+        figure = interface_figure(
+            export.view, readings.positions, readings.measured, readings.fitted, summary["boreholes"]
+        )
+        page.figure(figure, "The interface, the anomaly and the boreholes")
+    elif isinstance(export.view, MeshView) and export.view.points.shape[1] > 1:
         used = readings.used
         figure = field_figure(export.view, readings.positions[used], readings.measured[used], readings.quantity)
         page.figure(figure, "The solution and the state that it gives")
@@ -76,6 +86,10 @@ def result_page(export: Export, readings: Readings, summary: dict[str, Any], set
     elif export.solution is not None:
         page.figure(_curve_figure(export.solution), "The solution")
     page.table((label, summary[key]) for key, label in _FACTS.items() if summary.get(key) is not None)
+
+    if holes := summary.get("boreholes"):
+        page.heading("Depths at the boreholes (m)")
+        page.table((hole.values() for hole in holes), list(holes[0]))
 
     page.heading("Fit and residuals")
     if isinstance(export.view, ImageView):

@@ -14,8 +14,6 @@ from fem_inverse.solvers.linear.least_squares import LeastSquaresPath
 from fem_inverse.solvers.linear.problem import Point
 from fem_inverse.solvers.linear.search import falling_root
 
-# No estimate of the noise goes below this share of the readings; no model is that good.
-LEAST_NOISE = 1e-4
 # The standard deviation of a rounding error, in steps.
 ROUNDING_DEVIATION = 12**-0.5
 _LEVELS = 2000
@@ -59,11 +57,12 @@ class Scatter:
         return self.deviation * (1 + 0.3 * self.fit.details["freedom"] / count)
 
 
-def estimate_scatter(path: LeastSquaresPath, start: float | None = None) -> Scatter:
+def estimate_scatter(path: LeastSquaresPath, start: float | None = None, known: float | None = None) -> Scatter:
     """By the marginal likelihood, with a Gaussian prior and Gaussian noise of unknown sizes.
 
     At its maximum, α‖x‖² is to the mean square residual as the degrees of freedom that the fit uses
     are to those it leaves (MacKay). That α is too small to use, but its noise estimate is good.
+    With a `known` deviation, only the size of the prior is estimated.
     """
     problem = path.problem
 
@@ -72,6 +71,8 @@ def estimate_scatter(path: LeastSquaresPath, start: float | None = None) -> Scat
 
     def surplus(point: Point) -> float:
         prior = point.alpha * point.norm**2 / max(point.details["freedom"], 1e-9)
+        if known is not None:
+            return float(np.log(prior * problem.count / known**2 + 1e-300))
         # With next to nothing left over, the fit interpolates and the estimate is as small as it gets.
         return (
             0.0 if left(point) < 1e-4 * problem.count else float(np.log(prior * left(point) / point.misfit**2 + 1e-300))
@@ -82,10 +83,10 @@ def estimate_scatter(path: LeastSquaresPath, start: float | None = None) -> Scat
 
     def nearest(alpha: float | None) -> Scatter:
         fit, _ = falling_root(solve, surplus, problem.scale, 0.02, alpha)
-        return Scatter(fit.misfit * (problem.count / left(fit)) ** 0.5, fit)
+        return Scatter(known or fit.misfit * (problem.count / left(fit)) ** 0.5, fit)
 
     found = nearest(start)
-    if start is None and found.fit.details["freedom"] < 3:
+    if start is None and known is None and found.fit.details["freedom"] < 3:
         # A good guess leaves no signal in the broadest modes, and the likelihood then has a false peak there.
         tries = (solve(problem.scale / 10**decades) for decades in range(1, 9))
         if lower := next((point for point in tries if point.alpha < found.fit.alpha and surplus(point) > 0), None):

@@ -12,7 +12,7 @@ from fem_inverse.core.errors import InputError
 from fem_inverse.core.progress import progress
 from fem_inverse.solvers.linear.least_squares import LeastSquaresPath
 from fem_inverse.solvers.linear.linf import LinfPath
-from fem_inverse.solvers.linear.noise import LEAST_NOISE, ROUNDING_DEVIATION, Scatter, estimate_scatter
+from fem_inverse.solvers.linear.noise import ROUNDING_DEVIATION, Scatter, estimate_scatter
 from fem_inverse.solvers.linear.problem import Point, Stalled
 from fem_inverse.solvers.linear.search import LARGEST, SMALLEST
 
@@ -37,6 +37,7 @@ class Chooser:
     def __post_init__(self) -> None:
         self.problem = problem = self.path.problem
         self.signal = self.path.measure(problem.data)
+        self.least = problem.model.least_noise * self.signal
         # The misfit that rounding alone leaves.
         self.floor = (self.step or 0.0) * (0.5 if isinstance(self.path, LinfPath) else ROUNDING_DEVIATION)
         self.facts["rounding_step"] = self.step
@@ -105,7 +106,7 @@ class Chooser:
                     f"principle finds no signal above the noise, or its σ does not suit these units; {remedy}",
                     point,
                 )
-            if following < alpha and (following < SMALLEST * scale or point.misfit < 0.01 * LEAST_NOISE * self.signal):
+            if following < alpha and (following < SMALLEST * scale or point.misfit < 0.01 * self.least):
                 raise Stalled(
                     "α runs away to zero: the model can meet these readings exactly, so the balancing "
                     f"principle cannot tell noise from signal; {remedy}",
@@ -115,7 +116,7 @@ class Chooser:
         raise Stalled(f"α still drifts after {_BALANCE_STEPS} balancing steps; {remedy}", point)
 
     def _auto_l2(self, path: LeastSquaresPath) -> Point:
-        deviation = max(estimate_scatter(path).level(self.problem.count), LEAST_NOISE * self.signal)
+        deviation = max(estimate_scatter(path).level(self.problem.count), self.least)
         if deviation <= self.floor:
             return self._meet_rounding()
         return self._meet(
@@ -124,7 +125,7 @@ class Chooser:
 
     def _auto_linf(self, path: LinfPath) -> Point:
         """The rounding error if it explains the scatter; else the estimated bound, or balancing if that is tighter."""
-        least = max(self.floor, LEAST_NOISE * self.signal)
+        least = max(self.floor, self.least)
         # With many readings the scatter is dear to estimate, and these two cases do not need it.
         if self.scatter is None and not path.forms.least_squares_is_cheap:
             balanced = self._try_balance(self.problem.scale, least)

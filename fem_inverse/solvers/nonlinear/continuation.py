@@ -12,7 +12,7 @@ from fem_inverse.core.operator import LinearOperator
 from fem_inverse.core.parallel import joined
 from fem_inverse.solvers.linear.forms import Forms
 from fem_inverse.solvers.linear.least_squares import LeastSquaresPath
-from fem_inverse.solvers.linear.noise import LEAST_NOISE, ROUNDING_DEVIATION, estimate_scatter, rounding_step
+from fem_inverse.solvers.linear.noise import ROUNDING_DEVIATION, estimate_scatter, rounding_step
 from fem_inverse.solvers.linear.problem import Problem
 from fem_inverse.solvers.nonlinear.functional import Failure, Functional, State
 from fem_inverse.solvers.nonlinear.iteration import Iteration
@@ -21,6 +21,8 @@ from fem_inverse.solvers.nonlinear.iteration import Iteration
 _ROUGH, _DECIDING = 0.3, 0.01
 # The noise is estimated from no more readings than this, as each costs two solves.
 _SAMPLE = 400
+# Most unknowns are smoother than the prior expects, which makes the most likely α too small.
+_EVIDENCE_FACTOR = 3.0
 
 
 @dataclass
@@ -85,16 +87,38 @@ class Continuation:
         self.refine(level)
         self.finish()
 
+    def _least_noise(self) -> float:
+        """What the model's own error and the readings' rounding leave at any rate."""
+        functional = self.iteration.functional
+        step = rounding_step(functional.comm, functional.measured[functional.used]) if functional.same_errors else None
+        return max(functional.model.least_noise * self.state.misfit, ROUNDING_DEVIATION * (step or 0.0))
+
+    def by_evidence(self, noise: float | None) -> float:
+        """To where the readings are most likely under the linearised model. Returns the noise level."""
+        functional, least = self.iteration.functional, 0.0 if noise else self._least_noise()
+        for _ in range(12):
+            path = _linearised(functional, self.state)
+            scatter = estimate_scatter(path, known=noise)
+            if scatter.deviation < least:
+                scatter = estimate_scatter(path, known=least)
+            wanted = _EVIDENCE_FACTOR * scatter.fit.alpha * path.problem.count / functional.count
+            # On a grid, so that rounding does not move it; and by stages, to keep each linearisation honest.
+            wanted = max(10 ** (round(6 * np.log10(wanted)) / 6), self.alpha / 1000)
+            settled = self._started and wanted > self.alpha / 3
+            while self._next() > 2 * wanted:
+                self._solve(self._next(), _ROUGH)
+            self._solve(wanted, 0.0 if settled else _ROUGH)
+            if settled:
+                return scatter.deviation
+        raise Failure("the most likely α keeps falling; give the noise level or α", self.state)
+
     def by_estimated_noise(self) -> float:
         """The estimate holds the linearisation's error too, so it is made again as the fit gets closer."""
-        functional, least = self.iteration.functional, LEAST_NOISE * self.state.misfit
-        if functional.same_errors:
-            step = rounding_step(functional.comm, functional.measured[functional.used])
-            least = max(least, ROUNDING_DEVIATION * (step or 0.0))
-        level = np.inf
+        functional, least, level = self.iteration.functional, self._least_noise(), np.inf
         for _ in range(8):
             # Closing in by stages keeps each linearisation honest.
-            estimate = max(_scatter(functional, self.state), least)
+            path = _linearised(functional, self.state)
+            estimate = max(estimate_scatter(path).level(path.problem.count), least)
             if estimate > 0.9 * level:
                 break
             level = max(estimate, self.state.misfit / 10)
@@ -107,8 +131,8 @@ class Continuation:
         return float(level)
 
 
-def _scatter(functional: Functional, state: State) -> float:
-    """The noise's standard deviation, by the marginal likelihood of the model linearised at `state`."""
+def _linearised(functional: Functional, state: State) -> LeastSquaresPath:
+    """The least-squares fits of a sample of the readings by the model linearised at `state`."""
     model, space = functional.model, functional.space
     matrix = model.derivative(state.x)
     linear = LinearOperator(matrix, model.domain, space, state.fitted - multiply(matrix, state.x))
@@ -117,6 +141,5 @@ def _scatter(functional: Functional, state: State) -> float:
     problem = Problem(linear, np.where(draws <= cut, functional.measured, np.nan), functional.errors, functional.guess)
     if problem.peak(problem.data) == 0:
         raise InputError("the readings hold no signal to estimate their noise from; give the noise level or α")
-    scatter = estimate_scatter(LeastSquaresPath(Forms(problem, "auto")))
     functional.work["adjoint"] += problem.count
-    return scatter.level(problem.count)
+    return LeastSquaresPath(Forms(problem, "auto"))

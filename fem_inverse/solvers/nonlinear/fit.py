@@ -24,7 +24,7 @@ _METHODS = {
     "itp": ("descent", True),
     "descent": ("descent", False),
 }
-_RULES = ("auto", "discrepancy", "a-priori")
+_RULES = ("auto", "evidence", "discrepancy", "a-priori")
 
 
 def fit_nonlinear(
@@ -55,7 +55,8 @@ def fit_nonlinear(
     Args:
         values, errors, guess: As for `fit_l2`.
         alpha: A number, or a rule. "discrepancy" stops once the RMS residual is `tau`·noise. "auto" is
-            that if the noise is given, and else estimates it. "a-priori" is noise / `source_norm`.
+            that if the noise is given, and else estimates it. "evidence" smooths less: it goes by the
+            marginal likelihood, and is the "auto" of gravity. "a-priori" is noise / `source_norm`.
         noise: The errors' standard deviation, if known.
         start: The first iterate; by default the guess.
         method: "auto" or "r" for Rα, which is Sα at large α and Tα below. "s" and "t" for one of those.
@@ -97,7 +98,7 @@ def fit_nonlinear(
     if paper_step and not (kind == "descent" and isinstance(model, Bilinear)):
         raise InputError("the paper's step size is for steepest descent on a bilinear model")
     noise = 1.0 if noise is None and errors is not None else noise
-    if alpha in _RULES[1:] and noise is None:
+    if alpha in _RULES[2:] and noise is None:
         raise InputError(f"the rule {alpha!r} needs the noise level; give it, or use the rule 'auto'")
     details: dict[str, Any] = {
         "fit": "l2",
@@ -126,6 +127,16 @@ def fit_nonlinear(
         elif state.misfit <= level and start is None:
             path.alpha, details["alpha_explanation"] = float("inf"), "The prior guess needed no correction."
             warnings.append("The prior guess already meets the readings within their noise, so it is the solution.")
+        elif alpha == "evidence" or (alpha == "auto" and model.prefers_evidence):
+            details["noise_level"] = level = path.by_evidence(noise)
+            details["alpha_explanation"] = (
+                f"Three times the α that makes the readings most likely, for {'the given ' if noise else 'estimated '}"
+                f"noise of {level:.4g} RMS."
+            )
+            if path.state.misfit > 1.5 * level:
+                warnings.append(
+                    f"The residuals are {path.state.misfit / level:.1f} times the noise: the model or its bounds do not suit the readings."
+                )
         elif noise is None:
             details["noise_level"] = level = path.by_estimated_noise()
             details["alpha_explanation"] = (

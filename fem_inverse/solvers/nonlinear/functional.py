@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fem_inverse.core.arrays import Array
+from fem_inverse.core.arrays import Array, by_row
 from fem_inverse.core.errors import EvaluationError, InputError, LinearSolveError
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.operator import Operator
@@ -73,13 +74,15 @@ class Functional(Readings):
         return state
 
     def tangent(self, x: Array, direction: Array) -> Array:
-        self.work["derivative"] += 1
-        return multiply(self.model.derivative(x), direction) / self.errors
+        """Of a vector or a block, as `transposed` is."""
+        self.work["derivative"] += math.prod(direction.shape[1:])
+        return multiply(self.model.derivative(x), direction) / by_row(self.errors, direction)
 
     def transposed(self, x: Array, residual: Array) -> Array:
         """The adjoint, short of the domain's Riesz map."""
-        self.work["adjoint"] += 1
-        return multiply(self.model.derivative(x), self.weights * residual / self.errors, transpose=True)
+        self.work["adjoint"] += math.prod(residual.shape[1:])
+        weighed = residual * by_row(self.weights / self.errors, residual)
+        return multiply(self.model.derivative(x), weighed, transpose=True)
 
     def _pull(self, state: State) -> Array:
         if state.pull is None:

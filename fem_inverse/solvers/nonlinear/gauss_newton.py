@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -29,19 +30,21 @@ class GaussNewton:
         room = int(np.clip(_REMEMBERED_NUMBERS // (3 * functional.domain.size), 3, _REMEMBERED))
         self._memory: deque[tuple[Array, Array, Array]] = deque(maxlen=room if recycle else 0)
 
-    def solve(self, x: Array, alpha: float, downhill: Array, tolerance: float, free: Array | None = None) -> Array:
-        """The step in the `free` entries, by default in all."""
+    def solve(
+        self, x: Array, alpha: float, downhill: Array, tolerance: float, free: Array | None = None, penalty: Any = 0.0
+    ) -> Array:
+        """The step in the `free` entries, by default in all. `penalty` adds to the diagonal."""
         functional, domain, dot = self.functional, self.functional.domain, self.functional.dot
 
         def kept(vector: Array) -> Array:
             return vector if free is None else vector * free
 
-        pairs = [(s, y := curved + alpha * weighed, dot(s, y)) for s, curved, weighed in self._memory]
+        pairs = [(s, y := curved + alpha * weighed + penalty * s, dot(s, y)) for s, curved, weighed in self._memory]
 
         def times(direction: Array) -> Array:
             curved, weighed = functional.transposed(x, functional.tangent(x, direction)), domain.gram(direction)
             self._memory.append((direction.copy(), curved, weighed))
-            return kept(curved + alpha * weighed)
+            return kept(curved + alpha * weighed + penalty * direction)
 
         def precondition(residual: Array) -> Array:
             residual, factors = residual.copy(), []

@@ -1,0 +1,114 @@
+"""`fem-inverse gravity`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_inverse.cli.job import Job
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.errors import InputError
+from fem_inverse.core.operator import Operator
+from fem_inverse.core.parallel import on_root
+from fem_inverse.core.result import Result
+from fem_inverse.io.sensors import Sensors
+from fem_inverse.io.stations import read_boreholes, read_stations
+from fem_inverse.io.table import listed_lines
+from fem_inverse.models.gravity.ground import covering_mesh
+from fem_inverse.models.gravity.plausibility import check_anomaly, result_warnings
+from fem_inverse.models.gravity.problem import GravityProblem
+from fem_inverse.models.gravity.regional import WithRegional
+from fem_inverse.solvers.flows.fit import fit_flow
+from fem_inverse.solvers.nonlinear.fit import fit_nonlinear
+
+# Stations whose spread across their line is this share of that along it are a profile, or nearly one.
+_ON_A_LINE, _NEAR_A_LINE = 1e-3, 0.2
+
+
+def run(job: Job) -> None:
+    settings = job.settings
+    unit, regional = 1000.0 if settings["km"] else 1.0, settings["regional"]
+
+    def lengths(*names: str) -> dict[str, Any]:
+        return {name: unit * value for name, value in job.chosen(*names).items()}
+
+    columns = job.chosen("value", "x", "y", "height", "error", "missing", "decimal")
+    stations = on_root(job.comm, lambda: read_stations(settings["stations"], unit, **columns))
+    readings, warnings = stations.readings, list(stations.readings.warnings)
+    placed = _placement(readings.points, settings["profile"], warnings)
+    points = placed(readings.points)
+    mesh = covering_mesh(job.comm, points, lengths("mesh_size").get("mesh_size"))
+    options = lengths("reference_depth", "surface", "prior_length") | job.chosen("prior")
+    with GravityProblem(mesh, points, settings["density_contrast"], heights=stations.heights, **options) as model:
+        offset = regional if isinstance(regional, float) else 0.0
+        try:
+            warnings += check_anomaly(model, readings.values - offset, level_known=regional not in ("offset", "trend"))
+        except InputError as error:
+            raise InputError(error.cause, settings["stations"]) from None
+        for name, path in job.chosen("boreholes", "check_boreholes").items():
+            warnings += _add_boreholes(job, model, path, unit, placed, withheld=name != "boreholes")
+        fitted: Operator = model
+        if regional not in (None, "none"):
+            fitted = model.own(WithRegional(model, readings.values, regional, readings.errors))
+        result = _fit(job, fitted, readings, model.bounds(**lengths("lower", "upper")) | lengths("guess"))
+        result.warnings += [*warnings, *result_warnings(model, result)]
+        job.finish(result, [readings.name], readings.lines, {"missing": readings.missing})
+
+
+def _placement(points: Array, profile: bool, warnings: list[str]) -> Callable[[Array], Array]:
+    """From positions in the tables to those on the mesh: the same, or the distance along the stations' line."""
+    if points.shape[1] == 1 or len(points) < 2:
+        return lambda places: places
+    _, (along, across), (direction, _) = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    if not profile and across > _ON_A_LINE * along:
+        if across < _NEAR_A_LINE * along:
+            warnings.append(
+                "The stations lie near one line, so the map is a guess away from it; --profile fits a section."
+            )
+        return lambda places: places
+    direction = direction * np.sign(direction[np.abs(direction).argmax()])
+    if np.abs(direction).min() < 1e-9:
+        warnings.append("The stations were taken as a profile along that axis in which they differ.")
+        return lambda places: places if places.shape[1] == 1 else places[:, [np.abs(direction).argmax()]]
+    start = points[(points @ direction).argmin()]
+    bearing = np.degrees(np.arctan2(*direction)) % 360
+    warnings.append(
+        f"The profile's x is the distance from ({start[0]:.10g}, {start[1]:.10g}) at a bearing of {bearing:.1f}°."
+    )
+    return lambda places: places if places.shape[1] == 1 else ((places - start) @ direction)[:, None]
+
+
+def _add_boreholes(
+    job: Job, model: GravityProblem, path: Path, unit: float, placed: Callable[[Array], Array], withheld: bool
+) -> list[str]:
+    holes, are_elevations = on_root(job.comm, lambda: read_boreholes(path, unit, job.settings["decimal"]))
+    points = placed(holes.points)
+    if points.shape[1] != model.points.shape[1]:
+        raise InputError(
+            "the boreholes need the same coordinates as the stations: x for a profile, x and y for a map", path
+        )
+    low, high = model.mesh.box()
+    inside = ((low <= points) & (points <= high)).all(axis=1)
+    if not inside.any():
+        raise InputError("no borehole lies within the survey; check the units and the coordinates", path)
+    # The ground between the stations is a guess, and may pass under a shallow interface.
+    depths = (model.surface(points) - holes.values).clip(0) if are_elevations else holes.values
+    model.add_boreholes(points[inside], depths[inside], withheld=withheld)
+    outside = f"{path.name}: left out the boreholes outside the survey, on {listed_lines(holes.lines[~inside])}."
+    return [*holes.warnings, *[outside] * (not inside.all())]
+
+
+def _fit(job: Job, model: Operator, readings: Sensors, options: dict[str, Any]) -> Result:
+    settings, method = job.settings, job.settings["method"]
+    options |= job.chosen("noise", "tau") | {"errors": readings.errors}
+    of_flows = job.chosen("epsilon", "end", "integrator", "step")
+    if method == "auto" and not of_flows:
+        return job.solved(fit_nonlinear, model, readings.values, alpha=settings["alpha"], tolerance=1e-4, **options)
+    if not isinstance(settings["alpha"], str):
+        raise InputError("a flow's α is ε(t) where it stops; give --epsilon and --end, or leave --method out")
+    return job.solved(
+        fit_flow, model, readings.values, method="flow" if method == "auto" else method, **of_flows, **options
+    )

@@ -1,0 +1,1 @@
+"""The continuous Gauss–Newton flows of Ramm and Smirnova."""
