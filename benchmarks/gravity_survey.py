@@ -1,6 +1,7 @@
 """10,000 synthetic gravity stations over a mesh of 100² cells: a whole default inversion on one rank and on two."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -15,12 +16,12 @@ import numpy as np
 
 from fem_inverse import GravityProblem, fit_nonlinear
 
-ROUNDS = 3
+ROUNDS = int(os.environ.get("ROUNDS", 3))
 
 
 def invert(points, anomaly):
     with GravityProblem(None, points, gravity.CONTRAST) as model:
-        result = fit_nonlinear(model, anomaly, tolerance=1e-4, **model.bounds())
+        result = fit_nonlinear(model, anomaly, tolerance=1e-3)
         error = np.abs(model.domain.gather(result.solution - model.domain.vector(gravity.depth))).max() / 1500
         return {"unknowns": model.domain.size, "error": error, "products": sum(result.details["work"].values())}
 

@@ -44,13 +44,17 @@ def errors_along(method, epsilon, end=3000.0, **options):
     return np.array(rows), result
 
 
-def run(out: Path, starts=(0.1, 0.01, 1e-3, 1e-4, 1e-5)) -> dict:
+def run(out: Path, starts=(0.1, 0.01, 1e-3)) -> dict:
     page, figure, found = Page("The two Gauss–Newton flows"), new_figure(10.5, 4), {}
     axes = figure.subplots()
     for number, start in enumerate(starts):
-        (plain, _), (free, result) = (errors_along(method, start) for method in ("flow", "inverse-free"))
-        later, _ = errors_along("flow", start, end=3e7)
-        found[start] = (plain[-1, 1], free[-1, 1], result.details["inverse_error"], later[-1, 1])
+        (plain, _), (free, result) = (
+            errors_along(method, start, tolerance=3e-4) for method in ("flow", "inverse-free")
+        )
+        found[start] = (plain[-1, 1], free[-1, 1], plain[:, 1].min(), free[:, 1].min(), result.details["inverse_error"])
+        found[start] += (
+            max(row["inverse_norm"] / (1 / row["alpha"] + result.history[0]["inverse_norm"]) for row in result.history),
+        )
         axes.semilogx(*plain.T, color=f"C{number}", label=f"ε₀ = {start:g}")
         axes.semilogx(*free.T, "--", color=f"C{number}")
     axes.set(xlabel="t", ylabel="relative L² error", ylim=(0, 1), title="solid: flow (2.1); dashed: inverse-free")
@@ -63,7 +67,8 @@ def run(out: Path, starts=(0.1, 0.01, 1e-3, 1e-4, 1e-5)) -> dict:
     page.text(" ".join(__doc__.split()))
     page.text(verdict, "good")
     page.figure(figure, "The error of each flow over time")
-    header = ["ε₀", "Error of (2.1)", "Of (2.3)–(2.4)", "B's relative error", "Of (2.1) at t = 3·10⁷"]
+    header = ["ε₀", "Error of (2.1)", "Of (2.3)–(2.4)", "Least of (2.1)", "Of (2.3)–(2.4)", "B's relative error"]
+    header += ["‖B‖ over its bound (3.11)"]
     page.table(([start, *row] for start, row in found.items()), header)
     publish_page(page, out)
     return found

@@ -26,6 +26,7 @@ from fem_inverse.solvers.nonlinear.fit import fit_nonlinear
 
 # Stations whose spread across their line is this share of that along it are a profile, or nearly one.
 _ON_A_LINE, _NEAR_A_LINE = 1e-3, 0.2
+_SMALL = 200_000
 
 
 def run(job: Job) -> None:
@@ -53,7 +54,7 @@ def run(job: Job) -> None:
         fitted: Operator = model
         if regional not in (None, "none"):
             fitted = model.own(WithRegional(model, readings.values, regional, readings.errors))
-        result = _fit(job, fitted, readings, model.bounds(**lengths("lower", "upper")) | lengths("guess"))
+        result = _fit(job, fitted, readings, model.default_bounds(**lengths("lower", "upper")) | lengths("guess"))
         result.warnings += [*warnings, *result_warnings(model, result)]
         job.finish(result, [readings.name], readings.lines, {"missing": readings.missing})
 
@@ -106,7 +107,9 @@ def _fit(job: Job, model: Operator, readings: Sensors, options: dict[str, Any]) 
     options |= job.chosen("noise", "tau") | {"errors": readings.errors}
     of_flows = job.chosen("epsilon", "end", "integrator", "step")
     if method == "auto" and not of_flows:
-        return job.solved(fit_nonlinear, model, readings.values, alpha=settings["alpha"], tolerance=1e-4, **options)
+        # The last digits are dear on a large map, and mean nothing.
+        options["tolerance"] = 1e-6 if model.domain.size * model.range.size <= _SMALL else 1e-3
+        return job.solved(fit_nonlinear, model, readings.values, alpha=settings["alpha"], **options)
     if not isinstance(settings["alpha"], str):
         raise InputError("a flow's α is ε(t) where it stops; give --epsilon and --end, or leave --method out")
     return job.solved(

@@ -45,6 +45,10 @@ class Operator(Owner, ABC):
         """The prior guess when the user gives none. Collective."""
         return 0.0
 
+    def default_bounds(self) -> dict[str, Any]:
+        """`lower` and `upper`, for a model that means nothing beyond them. A solver's own arguments replace them."""
+        return {}
+
     def adjoint(self, x: Array, residual: Array) -> Array:
         """F′(x)* applied to `residual`, in the inner products of the two spaces."""
         return self.domain.riesz(multiply(self.derivative(x), self.range.gram(residual), transpose=True))

@@ -16,19 +16,24 @@ from fem_inverse.models.arrays import ArrayOperator
 class Feigenbaum(ArrayOperator):
     """The residual of g(1)·g(x) = g(g(g(1)·x)), for g(x) = 1 + u·Σ cₖTₖ(2u − 1) with u = |x|^z. Fit it to zero.
 
-    The unknown is the Chebyshev coefficients c; those of plain powers would be ill-conditioned.
+    The unknown is the Chebyshev coefficients c; those of plain powers would be ill-conditioned. Even so the
+    equation has solutions that are not smooth, so the prior weighs cₖ by 3ᵏ. Nine digits need ε near 10⁻¹⁸.
 
     Args:
         z: The order of the maximum, above 1.
         terms: The number of coefficients. Higher orders need more.
     """
 
-    def __init__(self, z: float = 2.0, terms: int = 24, *, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
-        if not (1 < z < np.inf and terms >= 1):
-            raise InputError(f"the order must be above 1, with at least one term, not {z:g} with {terms}")
+    def __init__(self, z: float = 2.0, terms: int = 20, *, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+        if not (1 < z < np.inf and 1 <= terms <= 100):
+            raise InputError(f"the order must be above 1, with 1 to 100 terms, not {z:g} with {terms}")
         self.z, self._points = z, (chebyshev.chebpts1(2 * terms) + 1) / 2
         super().__init__(
-            lambda c: self._linearise(c)[0], lambda c: self._linearise(c)[1], (2 * terms, terms), comm=comm
+            lambda c: self._linearise(c)[0],
+            lambda c: self._linearise(c)[1],
+            (2 * terms, terms),
+            weights=9.0 ** np.arange(terms),
+            comm=comm,
         )
 
     def default_guess(self, measured: Array) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
+from fem_inverse.core.operator import Operator
 from fem_inverse.core.parallel import anywhere
-from fem_inverse.core.space import Space
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,9 @@ class Bounds:
     upper: Array
 
     @staticmethod
-    def of(space: Space, lower: Any, upper: Any) -> Bounds | None:
+    def of(model: Operator, lower: Any, upper: Any) -> Bounds | None:
+        space, own = model.domain, model.default_bounds()
+        lower, upper = own.get("lower") if lower is None else lower, own.get("upper") if upper is None else upper
         if lower is None and upper is None:
             return None
         low, high = space.vector(-np.inf if lower is None else lower), space.vector(np.inf if upper is None else upper)

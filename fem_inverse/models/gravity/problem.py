@@ -168,14 +168,14 @@ class GravityProblem(Operator):
             return places.gather(multiply(probe, x))
 
     def add_boreholes(self, points: Any, depths: Any, *, withheld: bool = False) -> None:
-        """Known depths. The report shows them, and unless they are `withheld`, `bounds` holds the interface to them."""
+        """Known depths. The report shows them, and unless they are `withheld`, a fit meets them."""
         points, depths = _rows(points), np.ravel(depths).astype(float)
         if len(points) != len(depths) or not (np.isfinite(depths) & (depths >= 0)).all():
             raise InputError("each borehole needs one depth, which counts down from the surface and is not negative")
         locate_inside(self.mesh, as_points(self.mesh, points))
         self._boreholes.append((points, depths, withheld))
 
-    def bounds(self, lower: float = 0.0, upper: float = np.inf) -> dict[str, Array]:
+    def default_bounds(self, lower: float = 0.0, upper: float = np.inf) -> dict[str, Array]:
         """`lower` and `upper` for a solver: no higher than the surface, and through the cells with a borehole."""
         if lower < 0:
             raise InputError("the interface cannot rise through the surface, so its least depth is 0")

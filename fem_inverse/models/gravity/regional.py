@@ -56,6 +56,9 @@ class WithRegional(Operator):
     def default_guess(self, measured: Array) -> float:
         return self.model.default_guess(measured)
 
+    def default_bounds(self) -> dict[str, Any]:
+        return self.model.default_bounds()
+
     def _coefficients(self, anomaly: Array) -> Array:
         return total(self.model.comm, self._fit @ anomaly)
 

@@ -88,7 +88,7 @@ def fit_flow(
             require_positive(name, number)
 
     started = time.perf_counter()
-    functional = Functional(model, values, errors, guess, Bounds.of(model.domain, lower, upper))
+    functional = Functional(model, values, errors, guess, Bounds.of(model, lower, upper))
     state = functional.first(functional.guess)
     noise = 1.0 if noise is None and errors is not None and end is None else noise
     level, source = None if noise is None else tau * noise, "given"

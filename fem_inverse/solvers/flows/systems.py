@@ -22,6 +22,9 @@ from fem_inverse.solvers.nonlinear.gauss_newton import GaussNewton
 
 Schedule = Callable[[float], float]
 
+# For no more unknowns than this, a dense solve is quicker than CG, and still works at the smallest ε.
+_FEW_UNKNOWNS = 50
+
 
 @dataclass(frozen=True)
 class Linearisation:
@@ -40,7 +43,7 @@ class Regularised:
 
     def __init__(self, functional: Functional, schedule: Schedule, stiffness: float, tolerance: float) -> None:
         self.functional, self.schedule, self.stiffness, self.tolerance = functional, schedule, stiffness, tolerance
-        self.domain, self._system = functional.domain, GaussNewton(functional, recycle=functional.domain.size > 100)
+        self.domain, self._system = functional.domain, GaussNewton(functional, recycle=True)
         self._latest: tuple[Array, State] | None = None
 
     def state(self, u: Array) -> State:
@@ -61,12 +64,28 @@ class Regularised:
         prior = self.schedule(time) * self.domain.gram(x - functional.guess)
         return Linearisation(state, functional.transposed(state.x, residual) - prior - penalty * excess, penalty)
 
+    def _identity(self) -> Array:
+        return np.eye(self.domain.local_size, self.domain.size, self.domain.offset)
+
+    def _whole(self, rows: Array) -> Array:
+        return np.vstack(self.domain.comm.allgather(rows))
+
+    def _hessian(self, time: float, at: Linearisation, block: Array) -> Array:
+        """(F′*F′ + ε) times a block."""
+        functional = self.functional
+        curved = functional.transposed(at.state.x, functional.tangent(at.state.x, block))
+        return self.domain.riesz(curved + by_row(at.penalty, block) * block) + self.schedule(time) * block
+
     def first(self, x: Array) -> Array:
         return x.copy()
 
     def _drift(self, time: float, u: Array, at: Linearisation) -> Array:
         """ẋ."""
         downhill = self.domain.riesz(at.force)
+        if self.domain.size <= _FEW_UNKNOWNS:
+            with Owner() as scope:
+                solver = _dense_solver(self._whole(self._hessian(time, at, self._identity())), scope)
+                return solver.solve(self.domain.gather(downhill))[self.domain.owned]
         return self._system.solve(at.state.x, self.schedule(time), downhill, self.tolerance, penalty=at.penalty)
 
     def velocity(self, time: float, u: Array) -> Array:
@@ -101,18 +120,6 @@ class InverseFree(Regularised):
 
     def _rows(self, u: Array) -> Array:
         return u[self.domain.local_size :].reshape((self.domain.local_size, self.domain.size), order="F")
-
-    def _identity(self) -> Array:
-        return np.eye(self.domain.local_size, self.domain.size, self.domain.offset)
-
-    def _whole(self, rows: Array) -> Array:
-        return np.vstack(self.domain.comm.allgather(rows))
-
-    def _hessian(self, time: float, at: Linearisation, block: Array) -> Array:
-        """(F′*F′ + ε) times a block."""
-        functional = self.functional
-        curved = functional.transposed(at.state.x, functional.tangent(at.state.x, block))
-        return self.domain.riesz(curved + by_row(at.penalty, block) * block) + self.schedule(time) * block
 
     def first(self, x: Array) -> Array:
         hessian = self._whole(self._hessian(0.0, self.linearised(0.0, x), self._identity()))

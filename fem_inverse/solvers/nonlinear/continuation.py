@@ -93,14 +93,21 @@ class Continuation:
         step = rounding_step(functional.comm, functional.measured[functional.used]) if functional.same_errors else None
         return max(functional.model.least_noise * self.state.misfit, ROUNDING_DEVIATION * (step or 0.0))
 
-    def by_evidence(self, noise: float | None) -> float:
-        """To where the readings are most likely under the linearised model. Returns the noise level."""
+    def by_evidence(self, noise: float | None) -> float | None:
+        """To where the readings are most likely under the linearised model.
+
+        Returns the noise level; or None if it is less than the model's own error, which is then the misfit.
+        """
         functional, least = self.iteration.functional, 0.0 if noise else self._least_noise()
         for _ in range(12):
             path = _linearised(functional, self.state)
             scatter = estimate_scatter(path, known=noise)
             if scatter.deviation < least:
-                scatter = estimate_scatter(path, known=least)
+                # The model's own error is not random, so many readings do not average it away.
+                if self.to_misfit(least):
+                    self.refine(least)
+                self.finish()
+                return None
             wanted = _EVIDENCE_FACTOR * scatter.fit.alpha * path.problem.count / functional.count
             # On a grid, so that rounding does not move it; and by stages, to keep each linearisation honest.
             wanted = max(10 ** (round(6 * np.log10(wanted)) / 6), self.alpha / 1000)

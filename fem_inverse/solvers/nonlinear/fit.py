@@ -112,7 +112,7 @@ def fit_nonlinear(
         alpha, details["alpha_explanation"] = noise / source_norm, "A priori: α = noise / ‖ω‖."
 
     started = time.perf_counter()
-    functional = Functional(model, values, errors, guess, Bounds.of(model.domain, lower, upper))
+    functional = Functional(model, values, errors, guess, Bounds.of(model, lower, upper))
     state = functional.first(functional.guess if start is None else model.domain.vector(start))
     iteration = Iteration(functional, "paper" if paper_step else kind, as_printed, noise or 0.0)
     scale = _scale(iteration, state, method)
@@ -128,15 +128,7 @@ def fit_nonlinear(
             path.alpha, details["alpha_explanation"] = float("inf"), "The prior guess needed no correction."
             warnings.append("The prior guess already meets the readings within their noise, so it is the solution.")
         elif alpha == "evidence" or (alpha == "auto" and model.prefers_evidence):
-            details["noise_level"] = level = path.by_evidence(noise)
-            details["alpha_explanation"] = (
-                f"Three times the α that makes the readings most likely, for {'the given ' if noise else 'estimated '}"
-                f"noise of {level:.4g} RMS."
-            )
-            if path.state.misfit > 1.5 * level:
-                warnings.append(
-                    f"The residuals are {path.state.misfit / level:.1f} times the noise: the model or its bounds do not suit the readings."
-                )
+            details |= _by_evidence(path, noise, warnings)
         elif noise is None:
             details["noise_level"] = level = path.by_estimated_noise()
             details["alpha_explanation"] = (
@@ -166,6 +158,18 @@ def fit_nonlinear(
     if failure is not None:
         raise NotConverged(result)
     return result
+
+
+def _by_evidence(path: Continuation, noise: float | None, warnings: list[str]) -> dict[str, Any]:
+    level, misfit = path.by_evidence(noise), path.state.misfit
+    if level is None:
+        explanation = f"The readings are smoother than the model is accurate, so they were fitted to {misfit:.4g} RMS."
+        return {"noise_level": misfit, "alpha_explanation": explanation}
+    if misfit > 1.5 * level:
+        warnings.append(f"The residuals are {misfit / level:.1f} times the noise, so the model or a bound is wrong.")
+    source = "the given" if noise else "estimated"
+    explanation = f"Three times the α that makes the readings most likely, for {source} noise of {level:.4g} RMS."
+    return {"noise_level": level, "alpha_explanation": explanation}
 
 
 def _scale(iteration: Iteration, state: State, method: str) -> float:

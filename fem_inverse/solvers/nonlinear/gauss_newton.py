@@ -11,11 +11,13 @@ import numpy as np
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.linear_solver import LinearSolver, krylov
 from fem_inverse.core.matrices import shell_matrix
+from fem_inverse.core.parallel import anywhere
 from fem_inverse.core.resources import Owner
 from fem_inverse.solvers.nonlinear.functional import Functional
 
 # Directions that are kept, and the numbers that they may take over all ranks.
 _REMEMBERED, _REMEMBERED_NUMBERS = 30, 30_000_000
+_MOST_CUTS = 4
 
 
 class GaussNewton:
@@ -64,6 +66,21 @@ class GaussNewton:
             step = solver.solve(kept(domain.gram(downhill)))
             functional.work["krylov"] += solver.iterations
         return step
+
+    def solve_within(self, x: Array, alpha: float, downhill: Array, tolerance: float, free: Array) -> Array:
+        """A step that stays within the bounds. Merely cutting it off there would upset the fit of the rest."""
+        functional, domain, bounds = self.functional, self.functional.domain, self.functional.bounds
+        assert bounds is not None
+        force = domain.gram(downhill)
+        first = step = self.solve(x, alpha, downhill, tolerance, free)
+        for _ in range(_MOST_CUTS):
+            passing = (x + step < bounds.lower) | (x + step > bounds.upper)
+            if not anywhere(domain.comm, passing & free):
+                break
+            step, free = bounds.clip(x + step) - x, free & ~passing
+            left = force - functional.transposed(x, functional.tangent(x, step)) - alpha * domain.gram(step)
+            step = step + self.solve(x, alpha, domain.riesz(left * free), max(tolerance, 0.1), free)
+        return step if functional.dot(force, step) > 0.1 * functional.dot(force, first) else first
 
     def _riesz(self, alpha: float, scope: Owner) -> Callable[[Array], Array]:
         """Few readings leave most directions to the prior alone. Dense ones act on all, much as a mass matrix does.

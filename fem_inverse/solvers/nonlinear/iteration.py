@@ -111,7 +111,9 @@ class Iteration:
         free = self.functional.free(state, alpha)
         if kind == "T":
             # Tα(x) − x: the earlier minimiser in the paper's (5.6) cancels, which leaves a Gauss–Newton step.
-            return self._system.solve(state.x, alpha, downhill, inexact, free)
+            if free is not None:
+                return self._system.solve_within(state.x, alpha, downhill, inexact, free)
+            return self._system.solve(state.x, alpha, downhill, inexact)
         downhill = downhill if free is None else downhill * free
         if kind == "S":
             return downhill / alpha  # Sα(x) − x
