@@ -9,7 +9,8 @@ demo: $(INSTALLED)
 install: $(INSTALLED)
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/test_mpi.py
+	$(BIN)/python -m pytest tests/test_mpi.py
 
 lint: $(INSTALLED)
 	$(BIN)/python -m ruff check .

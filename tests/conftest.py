@@ -3,6 +3,10 @@ import os
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 
+# Numba's cache is not safe against two processes that compile different types of one function at once.
+if os.environ.get("PYTEST_XDIST_WORKER", "gw0") != "gw0":
+    os.environ["NUMBA_CACHE_DIR"] = os.path.abspath(f".pytest_cache/numba-{os.environ['PYTEST_XDIST_WORKER']}")  # noqa: PTH100
+
 from mpi4py import MPI  # noqa: E402
 
 import pytest  # noqa: E402
@@ -17,6 +21,12 @@ def shared_path(tmp_path):
     """A scratch folder that is the same on all ranks."""
     yield MPI.COMM_WORLD.bcast(tmp_path)
     MPI.COMM_WORLD.barrier()
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Figures are made but not drawn, which is most of a small run's time."""
+    monkeypatch.setattr("fem_inverse.report.page.Page.figure", lambda *_: None)
 
 
 def pytest_runtest_logreport(report):

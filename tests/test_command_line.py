@@ -52,6 +52,7 @@ def test_the_outputs_keep_their_contract(project, capsys):
     assert sorted(read_sensors(out / "solution.xdmf", "source").values) == pytest.approx(sorted(expected), abs=1e-7)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_case_file_repeats_its_run_after_the_project_moved(project, monkeypatch):
     assert main([*SOURCE, "--fit", "l2", "--prior", "h1", "--guess", "-1e-3", "--value", "4", "--region", "sand"]) == 0
     moved = project.rename(project.with_name("moved"))
@@ -189,6 +190,7 @@ square_bin_physnames.msh square_quad.msh t1.msh tets-q2.msh"""
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", MESHES.split())
+@pytest.mark.usefixtures("no_pictures")
 def test_every_real_mesh_runs_an_inversion(shared_path, name):
     path = real_input("meshes/" + name)
     domain = read_mesh(path)
@@ -208,6 +210,7 @@ def test_every_real_mesh_runs_an_inversion(shared_path, name):
     assert len(table(shared_path / "out/solution.csv")) == mesh.topology.index_map(0).size_global
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_zinc_in_metres_and_in_kilometres(tmp_path):
     outline, zinc = (
         real_input("sensors/meuse_outline.csv"),

@@ -103,6 +103,7 @@ def test_derivatives_and_ranks(monkeypatch, dimension, kept, reference):
 
 
 @pytest.mark.parametrize("method", ["auto", "flow", "inverse-free", "irgn"])
+@pytest.mark.usefixtures("no_pictures")
 def test_a_profile_is_recovered_with_no_tuning(tmp_path, method):
     points = np.linspace(0, 20000, 61)
     status, out = run(saved(tmp_path / "g.csv", "x,anomaly", points, profile_anomaly(points)), -400, "--method", method)
@@ -117,6 +118,7 @@ def test_a_map_is_recovered_with_no_tuning(tmp_path):
 
 
 @pytest.mark.parallel
+@pytest.mark.usefixtures("no_pictures")
 def test_the_command_with_km_a_trend_and_boreholes(shared_path):
     points, holes = np.linspace(0, 20000, 41), np.array([500.0, 9000, 19500, 12000])
     anomaly = profile_anomaly(points) + 30 - points / 4000
@@ -153,6 +155,7 @@ def test_what_cannot_be_is_explained(tmp_path, capsys, contrast, flags, message)
     assert status == 2 and message in capsys.readouterr().err and not out.exists()
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_contrast_that_is_too_weak_gets_a_warning(tmp_path):
     points = np.linspace(0, 20000, 21)
     _, out = run(saved(tmp_path / "g.csv", "x,g", points, profile_anomaly(points)), -60)

@@ -23,6 +23,7 @@ def rms(errors):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(("step", "most"), [(None, 0.5), (0.5, 0.6)])
+@pytest.mark.usefixtures("no_pictures")
 def test_the_withheld_soil_sensor_is_recovered(shared_path, step, most):
     path = real_input("heat/21031_Statistics_AmeriFlux37.dat")
     log = read_log(path, "T_1_3_1", truth="T_1_1_1")
@@ -36,6 +37,7 @@ def test_the_withheld_soil_sensor_is_recovered(shared_path, step, most):
 
 
 @pytest.mark.parametrize(("column", "depth"), [("3", "0.00572"), ("4", "0.01144")])
+@pytest.mark.usefixtures("no_pictures")
 def test_the_same_defaults_serve_the_heated_board(tmp_path, column, depth):
     path = real_input("heat/Black-Insulation_q50_Temp.csv")
     facts, solution = heat(
@@ -77,6 +79,7 @@ def test_outliers_are_listed_by_line_or_kept(slab_log, tmp_path):
     assert kept["outliers"] == [] and kept["truth_rms"] > 1
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_slab_layers_and_a_mesh_agree_and_repeat_from_their_case_files(slab_log, tmp_path):
     points = [[x, y] for x in np.linspace(0, 0.2, 21) for y in (0, 0.01)]
     quads = [[2 * k, 2 * k + 2, 2 * k + 3, 2 * k + 1] for k in range(20)]

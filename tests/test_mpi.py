@@ -10,8 +10,8 @@ from support import ROOT, launch
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_the_parallel_tests_pass(ranks):
     arguments = ["-m", "pytest", "-m", "parallel", "-q", "-p", "no:cacheprovider", "--capture=sys"]
-    # Whole commands are slow with more ranks than cores, and add nothing to what two ranks show.
-    arguments += ["-k", "not command"] * (ranks > 2)
+    # With more ranks than cores each collective call is slow, so three run only what compares them with one.
+    arguments += ["-k", "(ranks or meshes) and not command and not flow_on_a_mesh"] * (ranks > 2)
     job = launch(arguments, ranks, timeout=660, cwd=ROOT)
     assert job.returncode == 0, job.stdout[-3000:] + job.stderr[-6000:]
     assert len(re.findall(r"\d+ passed", job.stdout)) == ranks

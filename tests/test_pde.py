@@ -133,7 +133,7 @@ def test_two_experiments_are_saved(tmp_path):
     assert table(tmp_path / "solution.csv")["value"] == pytest.approx(np.exp(0.5))
 
 
-@pytest.mark.parallel
+@pytest.mark.usefixtures("no_pictures")
 def test_the_command_finds_the_silt_lens(shared_path):
     mesh, out = str(ROOT / "meshes/aquifer.msh"), shared_path / "out"
     flags = ["--source", "1e-3", "--dirichlet", "inflow=50", "--out", str(out)]

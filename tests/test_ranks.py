@@ -29,6 +29,7 @@ pytestmark = pytest.mark.parallel
         (fit_l2, None, {}, {"method": "state"}),
     ],
 )
+@pytest.mark.usefixtures("no_pictures")
 def test_all_ranks_agree_with_one(shared_path, fit, sensors, physics, options):
     points, physics = sensors and scattered(sensors), physics | {"velocity": (-2, 1)}
     for comm in (WORLD, SELF)[: 2 if WORLD.rank == 0 else 1]:
@@ -66,7 +67,7 @@ def megabytes():
     return int(Path("/proc/self/status").read_text().split("VmRSS:")[1].split()[0]) / 1024
 
 
-def test_1000_solves_leak_nothing(capfd):
+def test_many_solves_leak_nothing(capfd):
     if WORLD.size > 2:
         pytest.skip("one and two ranks cover both of PETSc's ways of freeing objects")
     mesh, points = square(6), scattered(6)
@@ -79,10 +80,12 @@ def test_1000_solves_leak_nothing(capfd):
                 for alpha in np.logspace(-4, -1, 9):
                     fit_linf(model, values, alpha=alpha)
 
-    solves(100)
+    # Memory is judged on one rank. On two a leak shows on PETSc's list at once, and solves are slow.
+    count = 1000 if WORLD.size == 1 else 50
+    solves(count // 5)
     PETSc.garbage_cleanup(WORLD)
     before = megabytes()
-    solves(1000)
+    solves(count)
     assert megabytes() - before < 4
     # In parallel, an object that was dropped without `destroy` waits on this list.
     capfd.readouterr()

@@ -78,6 +78,7 @@ def test_the_phantom_comes_back_in_place_for_every_orbit(tmp_path, monkeypatch, 
 
 
 @pytest.mark.parallel
+@pytest.mark.usefixtures("no_pictures")
 def test_the_command_with_a_ct_repeats_and_tells_nothing_of_the_patient(shared_path):
     scan, ct, out = (
         body_scan(shared_path, name=f"{files.IDENTIFIER}.dcm", centre=(5, -20, 300)),
@@ -103,6 +104,7 @@ def test_the_command_with_a_ct_repeats_and_tells_nothing_of_the_patient(shared_p
 
 
 @pytest.mark.parametrize("method", ["auto", "r", "tigra", "itp"])
+@pytest.mark.usefixtures("no_pictures")
 def test_without_a_map_the_activity_is_better_than_uncorrected_and_mu_is_disowned(tmp_path, method):
     assert run(body_scan(tmp_path), "--method", method, "--out", tmp_path / "out") == 0
     # With no correction, the activity is under half of the truth.
@@ -110,6 +112,7 @@ def test_without_a_map_the_activity_is_better_than_uncorrected_and_mu_is_disowne
     assert "not to be trusted" in (tmp_path / "out/report.html").read_text()
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_scatter_from_a_window_is_taken_off_and_fit_csv_is_in_file_order(tmp_path):
     windows = ((126.0, 154.0, 1.25), (98.0, 126.0, 0.5))
     scan = body_scan(tmp_path, files.write_interfile_scan, "scan.hs", windows=windows)

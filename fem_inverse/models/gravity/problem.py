@@ -31,7 +31,7 @@ from fem_inverse.models.gravity.sheets import Polygons, Sheets, Strips
 # Newton's constant, in mGal for each metre and kg/m³.
 GRAVITATION = 6.6743e-6
 # A derivative with more entries than this, over all ranks, is computed afresh for each product.
-_KEPT_NUMBERS = 20_000_000
+_KEPT_NUMBERS = 120_000_000
 
 
 class GravityProblem(Operator):
@@ -96,8 +96,9 @@ class GravityProblem(Operator):
         )
         self._factor = GRAVITATION * contrast * (1 if reference_depth is None else -1)
         self._neutral = self._sheets.potential(self._top - (reference_depth or 0.0))
-        self._levels, self._kept = np.full(len(vertices), np.nan), np.zeros(0)
         self._keeps = self.range.size * self.domain.size <= _KEPT_NUMBERS
+        self._levels = np.full(len(vertices), np.nan)
+        self._kept = np.empty((self.range.size * self._keeps, len(vertices)))
         shape = (self.range.local_size, self.domain.local_size)
         self._matrix = self.own(shell_matrix(self.comm, shape, self._tangent, self._transposed))
         self._boreholes: list[tuple[Array, Array, bool]] = []
@@ -135,15 +136,18 @@ class GravityProblem(Operator):
         if not np.array_equal(self._levels, levels := self._top - x):
             self._levels = levels
             if self._keeps:
-                self._kept = np.zeros((self.range.size, len(x)))
+                self._kept.fill(0.0)
                 for rows, part in self._sheets.slopes(levels, np.arange(self.range.size), 1):
-                    self._kept[rows] += part if isinstance(part, np.ndarray) else part.toarray()
+                    if isinstance(part, np.ndarray):
+                        self._kept[rows[0] : rows[-1] + 1] += part
+                    else:
+                        self._kept[(entries := part.tocoo()).row, entries.col] += entries.data
         return self._matrix
 
     def _parts(self, rows: Array, block: Array) -> Any:
-        return (
-            [(slice(None), self._kept)] if self._keeps else self._sheets.slopes(self._levels, rows, block[:1].size or 1)
-        )
+        if not self._keeps:
+            return self._sheets.slopes(self._levels, rows, block[:1].size or 1)
+        return [(slice(None), self._kept) if 4 * len(rows) > len(self._kept) else (rows, self._kept[rows])]
 
     def _tangent(self, block: Array) -> Array:
         out = np.zeros((self.range.size, *block.shape[1:]))

@@ -43,8 +43,9 @@ class Camera:
         self._blur = None if blur is None else Blur(scan, blur, self.rows, self.dtype)
         self._layers, self._slices = 1 if blur is None else LAYERS, self.rows.stop - self.rows.start
         self._sides, self._paths = kernels.paths(np.radians(angles[self.views]), shape[1], self._layers)
-        # A few slices are quicker one at a time than in mostly empty vectors.
-        self._wide = None if self._slices < 4 else min(kernels.LANES, -(-self._slices // 32) * 32)
+        # A few slices are quicker one at a time than in mostly empty vectors. All ranks compile the same.
+        few = (shape[2] // comm.size if self.by_slices else shape[2]) < 4
+        self._wide = None if few else min(kernels.LANES, -(-self._slices // 32) * 32)
 
     def marched(self, vector: Array) -> Array:
         """The slices that this rank projects, from a vector of `images`."""
