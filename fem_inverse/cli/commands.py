@@ -335,7 +335,9 @@ GRAVITY = Command(
         Setting("end", positive, "TIME", "stop the flow at this time (default: at the noise level)"),
         choice("integrator", ("implicit", "adaptive", "rk4", "euler"), "a flow's time stepper (default: implicit)"),
         Setting("step", positive, "TIME", "its fixed or first step (default: 0.1)"),
-        Setting("tau", positive, "NUMBER", "stop at this many times the given noise (default: 1.05)"),
+        Setting(
+            "tau", positive, "NUMBER", "a flow or --alpha discrepancy stops at this many times --noise (default: 1.05)"
+        ),
         choice("prior", ("l2", "h1"), "penalise the depth's size, or its size and slope", "h1"),
         Setting("prior_length", positive, "LENGTH", "length scale of the h1 prior (default: that of the survey)"),
         Setting("mesh_size", positive, "LENGTH", "the cells' width (default: about two cells to a station)"),

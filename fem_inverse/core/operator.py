@@ -106,6 +106,13 @@ class HasSubsets(Protocol):
 
 
 @runtime_checkable
+class HasColumnNorms(Protocol):
+    """A model that can give the diagonal of F′ᵀ·diag(weights)·F′, which makes a preconditioner."""
+
+    def column_norms(self, x: Array, weights: Array) -> Array: ...
+
+
+@runtime_checkable
 class Bilinear(Protocol):
     """F(f, μ) = A·f + B(f, μ). Along a line Φ is then a quartic, which descent minimises exactly."""
 

@@ -54,7 +54,7 @@ class Space(Owner):
         """The inverse of `gram`: it turns a derivative into a gradient."""
         return block / by_row(self.weights, block)
 
-    def shifted_riesz(self, shift: float, scope: Owner) -> Callable[[Array], Array]:
+    def shifted_riesz(self, shift: Any, scope: Owner) -> Callable[[Array], Array]:
         """The inverse of the Gram matrix plus `shift` times the weights. `scope` takes what must be freed."""
         return lambda block: self.riesz(block) / (1 + shift)
 
@@ -112,7 +112,7 @@ class GramSpace(Space):
             self._solver = self.own(LinearSolver(self.matrix, "riesz_", self._options))
         return self._solver.solve(block)
 
-    def shifted_riesz(self, shift: float, scope: Owner) -> Callable[[Array], Array]:
+    def shifted_riesz(self, shift: Any, scope: Owner) -> Callable[[Array], Array]:
         matrix = scope.own(self.matrix.copy())
         diagonal = scope.own(matrix.getDiagonal())
         diagonal.array[:] += shift * self.weights

@@ -32,9 +32,13 @@ def _section(
     above.plot(stations[along, 0], fitted[along], color="C3", linewidth=1, label="fitted")
     above.set_ylabel("anomaly (mGal)")
     above.legend()
-    below.fill_between(
-        x, surface - (view.reference_depth or 0.0), level, color="C1", alpha=0.35, linewidth=0, label="body"
-    )
+    if view.reference_depth is None:
+        top, bottom = surface, level
+    else:
+        bottom = surface - view.reference_depth
+        top = np.maximum(level, bottom)
+        below.plot(x, bottom, ":", color="0.3", linewidth=1, label="reference depth")
+    below.fill_between(x, top, bottom, color="C1", alpha=0.35, linewidth=0, label="body")
     below.plot(x, surface, color="0.3", linewidth=1)
     below.plot(x, level, color="C3", label="interface")
     for withheld, (marker, label) in _KINDS.items():

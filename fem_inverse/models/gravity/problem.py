@@ -141,7 +141,8 @@ class GravityProblem(Operator):
                     if isinstance(part, np.ndarray):
                         self._kept[rows[0] : rows[-1] + 1] += part
                     else:
-                        self._kept[(entries := part.tocoo()).row, entries.col] += entries.data
+                        entries = part.tocoo()
+                        self._kept[entries.row, entries.col] += entries.data
         return self._matrix
 
     def _parts(self, rows: Array, block: Array) -> Any:
@@ -160,6 +161,14 @@ class GravityProblem(Operator):
         for rows, part in self._parts(np.flatnonzero(whole.reshape(len(whole), -1).any(axis=1)), whole):
             out += part.T @ whole[rows]
         return self._factor * out
+
+    def column_norms(self, x: Array, weights: Array) -> Array:
+        self.derivative(x)
+        whole, out = joined(self.comm, weights), np.zeros(len(x))
+        for rows, part in self._parts(np.arange(len(whole)), whole):
+            dense = isinstance(part, np.ndarray)
+            out += np.einsum("i,ij,ij->j", whole[rows], part, part) if dense else part.multiply(part).T @ whole[rows]
+        return self._factor**2 * out
 
     def _probe(self, points: Array, scope: Owner) -> tuple[PETSc.Mat, Space]:
         places = Space.of_readings(self.comm, as_points(self.mesh, points))

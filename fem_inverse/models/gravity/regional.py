@@ -59,6 +59,9 @@ class WithRegional(Operator):
     def default_bounds(self) -> dict[str, Any]:
         return self.model.default_bounds()
 
+    def column_norms(self, x: Array, weights: Array) -> Array:
+        return self.model.column_norms(x, weights)
+
     def _coefficients(self, anomaly: Array) -> Array:
         return total(self.model.comm, self._fit @ anomaly)
 

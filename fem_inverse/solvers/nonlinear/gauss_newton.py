@@ -11,13 +11,17 @@ import numpy as np
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.linear_solver import LinearSolver, krylov
 from fem_inverse.core.matrices import shell_matrix
+from fem_inverse.core.operator import HasColumnNorms
 from fem_inverse.core.parallel import anywhere
 from fem_inverse.core.resources import Owner
+from fem_inverse.core.space import GramSpace
 from fem_inverse.solvers.nonlinear.functional import Functional
 
 # Directions that are kept, and the numbers that they may take over all ranks.
 _REMEMBERED, _REMEMBERED_NUMBERS = 30, 30_000_000
 _MOST_CUTS = 4
+# As a share of the prior's own weight, enough to hold an entry still in the preconditioner.
+_FIXED = 1e12
 
 
 class GaussNewton:
@@ -31,6 +35,7 @@ class GaussNewton:
         self.functional = functional
         room = int(np.clip(_REMEMBERED_NUMBERS // (3 * functional.domain.size), 3, _REMEMBERED))
         self._memory: deque[tuple[Array, Array, Array]] = deque(maxlen=room if recycle else 0)
+        self._columns: tuple[Any, Any] = (None, None)
 
     def solve(
         self, x: Array, alpha: float, downhill: Array, tolerance: float, free: Array | None = None, penalty: Any = 0.0
@@ -60,7 +65,7 @@ class GaussNewton:
 
         options = krylov("cg", "python", 5000) | {"ksp_rtol": tolerance, "ksp_norm_type": "natural", "ksp_atol": 0.0}
         with Owner() as scope:
-            riesz = self._riesz(alpha, scope)
+            riesz = self._riesz(x, alpha, free, scope)
             matrix = scope.own(shell_matrix(domain.comm, (domain.local_size,) * 2, times, times))
             solver = scope.own(LinearSolver(matrix, "gauss_newton_", options, precondition))
             step = solver.solve(kept(domain.gram(downhill)))
@@ -82,16 +87,28 @@ class GaussNewton:
             step = step + self.solve(x, alpha, domain.riesz(left * free), max(tolerance, 0.1), free)
         return step if functional.dot(force, step) > 0.1 * functional.dot(force, first) else first
 
-    def _riesz(self, alpha: float, scope: Owner) -> Callable[[Array], Array]:
+    def _riesz(self, x: Array, alpha: float, free: Array | None, scope: Owner) -> Callable[[Array], Array]:
+        """The inverse of the prior's matrix plus a diagonal, which stands for the misfit and for what is held fixed."""
+        shift = self._curvature(x) / alpha
+        if free is not None and isinstance(self.functional.domain, GramSpace):
+            shift = shift + _FIXED * ~free
+        domain = self.functional.domain
+        return domain.shifted_riesz(shift, scope) if anywhere(domain.comm, shift) else domain.riesz
+
+    def _curvature(self, x: Array) -> Any:
         """Few readings leave most directions to the prior alone. Dense ones act on all, much as a mass matrix does.
 
-        Its weight is then the curvature of the misfit along the latest directions, which are the hard ones.
+        Unless the model knows better, its weight is the misfit's curvature along the latest directions, the hard ones.
         """
         functional, domain = self.functional, self.functional.domain
-        if not self._memory or 4 * functional.count < domain.size:
-            return domain.riesz
-        latest = list(self._memory)[-5:]
-        weight = np.median(
-            [functional.dot(s, curved) / functional.dot(s, domain.weights * s) for s, curved, _ in latest]
-        )
-        return domain.shifted_riesz(float(weight) / alpha, scope)
+        if self._memory.maxlen and isinstance(functional.model, HasColumnNorms):
+            if self._columns[0] is not x:
+                self._columns = x, functional.model.column_norms(x, functional.weights / functional.errors**2)
+            return self._columns[1] / domain.weights
+        if 4 * functional.count < domain.size:
+            return 0.0
+        ratios = [
+            functional.dot(s, curved) / functional.dot(s, domain.weights * s)
+            for s, curved, _ in list(self._memory)[-5:]
+        ]
+        return float(np.median(ratios)) if ratios else 0.0
