@@ -21,7 +21,7 @@ ROUNDS = int(os.environ.get("ROUNDS", 3))
 
 def invert(points, anomaly):
     with GravityProblem(None, points, gravity.CONTRAST) as model:
-        result = fit_nonlinear(model, anomaly, tolerance=1e-3)
+        result = fit_nonlinear(model, anomaly, tolerance=0.01)
         error = np.abs(model.domain.gather(result.solution - model.domain.vector(gravity.depth))).max() / 1500
         return {"unknowns": model.domain.size, "error": error, "products": sum(result.details["work"].values())}
 

@@ -32,7 +32,7 @@ def run(out: Path) -> float:
     with GravityProblem(None, points, CONTRAST) as model:
         holes = SIDE * np.array([[0.4, 0.45], [0.72, 0.65], [0.55, 0.3]])
         model.add_boreholes(holes, depth(holes.T), withheld=True)
-        result = fit_nonlinear(model, anomaly, tolerance=1e-3)
+        result = fit_nonlinear(model, anomaly, tolerance=0.01)
         report = result.save(out)
         error = np.abs(model.domain.gather(result.solution - model.domain.vector(depth))).max() / 1500
     if MPI.COMM_WORLD.rank == 0:

@@ -108,7 +108,7 @@ def _fit(job: Job, model: Operator, readings: Sensors, options: dict[str, Any]) 
     of_flows = job.chosen("epsilon", "end", "integrator", "step")
     if method == "auto" and not of_flows:
         # The last digits are dear on a large map, and mean nothing.
-        options["tolerance"] = 1e-6 if model.domain.size * model.range.size <= _SMALL else 1e-3
+        options["tolerance"] = 1e-6 if model.domain.size * model.range.size <= _SMALL else 0.01
         return job.solved(fit_nonlinear, model, readings.values, alpha=settings["alpha"], **options)
     if not isinstance(settings["alpha"], str):
         raise InputError("a flow's α is ε(t) where it stops; give --epsilon and --end, or leave --method out")
