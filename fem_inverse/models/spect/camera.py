@@ -19,7 +19,7 @@ from fem_inverse.models.spect import kernels
 from fem_inverse.models.spect.blur import LAYERS, Blur
 
 # A fan's rays must stay in the processor's cache.
-_FAN, _BLURRED_FAN = 32, 4
+_FAN, _BLURRED_FAN = 16, 4
 
 
 class Camera:
