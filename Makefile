@@ -9,7 +9,7 @@ demo: $(INSTALLED)
 install: $(INSTALLED)
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/test_mpi.py
+	$(BIN)/python -m pytest -n 2 --dist loadgroup --ignore tests/test_mpi.py
 	$(BIN)/python -m pytest tests/test_mpi.py
 
 lint: $(INSTALLED)

@@ -16,7 +16,7 @@ from harness import launch, peak_gigabytes, spread, timed  # isort: skip
 import numpy as np
 
 SIZE, VOXEL, ANGLES = 128, 3.0, 3.0 * np.arange(120)
-ITERATIONS, SUBSETS, ROUNDS = 1, 10, 3
+ITERATIONS, SUBSETS, ROUNDS = 1, 10, int(os.environ.get("ROUNDS", 3))
 # PyTorch otherwise spends much of its time asking the kernel for memory.
 PEER_SETTINGS = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "4000000000"}
 

@@ -1,11 +1,8 @@
 import os
+import re
 
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
-
-# Numba's cache is not safe against two processes that compile different types of one function at once.
-if os.environ.get("PYTEST_XDIST_WORKER", "gw0") != "gw0":
-    os.environ["NUMBA_CACHE_DIR"] = os.path.abspath(f".pytest_cache/numba-{os.environ['PYTEST_XDIST_WORKER']}")  # noqa: PTH100
 
 from mpi4py import MPI  # noqa: E402
 
@@ -27,6 +24,20 @@ def shared_path(tmp_path):
 def no_pictures(monkeypatch):
     """Figures are made but not drawn, which is most of a small run's time."""
     monkeypatch.setattr("fem_inverse.report.page.Page.figure", lambda *_: None)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    # One worker compiles each set of kernels. Numba's cache is not safe against two that compile at once.
+    for item in items:
+        for group, pattern in (
+            ("spect", r"spect(?![a-z])|joint_rec"),
+            ("heat", "heat|outliers"),
+            ("gravity", "gravity|flow"),
+        ):
+            if re.search(pattern, item.nodeid):
+                item.add_marker(pytest.mark.xdist_group(group))
+                break
 
 
 def pytest_runtest_logreport(report):

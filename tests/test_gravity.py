@@ -156,6 +156,13 @@ def test_what_cannot_be_is_explained(tmp_path, capsys, contrast, flags, message)
 
 
 @pytest.mark.usefixtures("no_pictures")
+def test_a_level_anomaly_gives_a_slab_and_no_warning(tmp_path):
+    status, out = run(saved(tmp_path / "g.csv", "x,g", np.linspace(0, 5000, 11), np.full(11, -2.0)), -400)
+    assert status == 0 and summary(out)["warnings"] == []
+    assert np.median(table(out / "solution.csv")["value"]) == pytest.approx(2 / (2 * np.pi * G * 400), rel=0.02)
+
+
+@pytest.mark.usefixtures("no_pictures")
 def test_a_contrast_that_is_too_weak_gets_a_warning(tmp_path):
     points = np.linspace(0, 20000, 21)
     _, out = run(saved(tmp_path / "g.csv", "x,g", points, profile_anomaly(points)), -60)

@@ -5,13 +5,16 @@ import re
 import pytest
 from support import ROOT, launch
 
+ON_THREE_RANKS = """test_meshes error_on_one_rank physics0 physics1 any_ranks_and_any_units a_wave_comes_back
+derivatives_and_ranks osem_does_not_depend""".split()  # noqa: SIM905
+
 
 @pytest.mark.timeout(700)
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_the_parallel_tests_pass(ranks):
     arguments = ["-m", "pytest", "-m", "parallel", "-q", "-p", "no:cacheprovider", "--capture=sys"]
-    # With more ranks than cores each collective call is slow, so three run only what compares them with one.
-    arguments += ["-k", "(ranks or meshes) and not command and not flow_on_a_mesh"] * (ranks > 2)
+    # With more ranks than cores each collective call is slow, so three run only a few tests of each model.
+    arguments += ["-k", " or ".join(ON_THREE_RANKS)] * (ranks > 2)
     job = launch(arguments, ranks, timeout=660, cwd=ROOT)
     assert job.returncode == 0, job.stdout[-3000:] + job.stderr[-6000:]
     assert len(re.findall(r"\d+ passed", job.stdout)) == ranks

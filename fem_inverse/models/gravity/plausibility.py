@@ -52,8 +52,9 @@ def result_warnings(model: GravityProblem, result: Result) -> list[str]:
         warnings.append(f"The interface goes down to {deepest:.4g} m, deeper than this survey can see. {cause}")
     if model.reference_depth is not None and shallowest <= 0:
         warnings.append(f"The interface reaches the surface, and is held there. {cause}")
-    if result.residual_rms > 0.1 * largest(
-        comm, np.abs(result.measured - largest(comm, result.measured, -np.inf))[result.used]
-    ):
+    measured = result.measured[result.used]
+    spread = largest(comm, measured, -np.inf) + largest(comm, -measured, -np.inf)
+    # A level anomaly has no range, and is still fitted only to the model's own error.
+    if result.residual_rms > max(0.1 * spread, 2 * model.least_noise * largest(comm, np.abs(measured))):
         warnings.append(f"The fit is poor, with residuals above a tenth of the anomaly's range. {cause}")
     return warnings
