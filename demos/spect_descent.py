@@ -59,7 +59,7 @@ def run(out: Path, size=24, only="") -> dict:
         reach = np.abs(picture).max()
         figure.colorbar(axes.imshow(picture.T, cmap="RdBu_r", vmin=-reach, vmax=reach), shrink=0.7)
         axes.set(title=name, xticks=[], yticks=[])
-    page.figure(figure, "The truth, and the global minimiser, whose μ is a negative image of the activity")
+    page.figure(figure, "The truth, and the global minimiser, whose μ is far from it")
     publish_page(page, out)
     return found
 
