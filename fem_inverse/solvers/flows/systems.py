@@ -15,7 +15,7 @@ from fem_inverse.core.arrays import Array, by_row
 from fem_inverse.core.errors import EvaluationError
 from fem_inverse.core.linear_solver import LinearSolver
 from fem_inverse.core.matrices import BlockMap, multiply
-from fem_inverse.core.parallel import anywhere, on_root, total
+from fem_inverse.core.parallel import anywhere, joined, on_root, total
 from fem_inverse.core.resources import Owner
 from fem_inverse.solvers.nonlinear.functional import Functional, State
 from fem_inverse.solvers.nonlinear.gauss_newton import GaussNewton
@@ -67,14 +67,15 @@ class Regularised:
     def _identity(self) -> Array:
         return np.eye(self.domain.local_size, self.domain.size, self.domain.offset)
 
-    def _whole(self, rows: Array) -> Array:
-        return np.vstack(self.domain.comm.allgather(rows))
-
     def _hessian(self, time: float, at: Linearisation, block: Array) -> Array:
         """(F′*F′ + ε) times a block."""
         functional = self.functional
         curved = functional.transposed(at.state.x, functional.tangent(at.state.x, block))
         return self.domain.riesz(curved + by_row(at.penalty, block) * block) + self.schedule(time) * block
+
+    def _dense_hessian(self, time: float, at: Linearisation) -> Array:
+        """The same as a matrix, on every rank."""
+        return joined(self.domain.comm, self._hessian(time, at, self._identity()))
 
     def first(self, x: Array) -> Array:
         return x.copy()
@@ -84,7 +85,7 @@ class Regularised:
         downhill = self.domain.riesz(at.force)
         if self.domain.size <= _FEW_UNKNOWNS:
             with Owner() as scope:
-                solver = _dense_solver(self._whole(self._hessian(time, at, self._identity())), scope)
+                solver = _dense_solver(self._dense_hessian(time, at), scope)
                 return solver.solve(self.domain.gather(downhill))[self.domain.owned]
         return self._system.solve(at.state.x, self.schedule(time), downhill, self.tolerance, penalty=at.penalty)
 
@@ -122,7 +123,7 @@ class InverseFree(Regularised):
         return u[self.domain.local_size :].reshape((self.domain.local_size, self.domain.size), order="F")
 
     def first(self, x: Array) -> Array:
-        hessian = self._whole(self._hessian(0.0, self.linearised(0.0, x), self._identity()))
+        hessian = self._dense_hessian(0.0, self.linearised(0.0, x))
         if self.exact_start:
             with Owner() as scope:
                 rows = _dense_solver(hessian, scope).solve(np.eye(len(hessian)))[self.domain.owned]
@@ -142,13 +143,13 @@ class InverseFree(Regularised):
         return np.concatenate([self._drift(time, u, at), self.rate * defect.ravel(order="F")])
 
     def shifted_inverse(self, time: float, u: Array, shift: float, scope: Owner) -> BlockMap:
-        domain, hessian = self.domain, self._whole(self._hessian(time, self.linearised(time, u), self._identity()))
+        domain, hessian = self.domain, self._dense_hessian(time, self.linearised(time, u))
         shifted = shift * np.eye(len(hessian))
-        of_x = _dense_solver(shifted + self._whole(self._rows(u)) @ hessian, scope)
+        of_x = _dense_solver(shifted + joined(self.domain.comm, self._rows(u)) @ hessian, scope)
         of_inverse = _dense_solver(shifted + self.rate * hessian, scope)
 
         def solve(vector: Array) -> Array:
-            rows = of_inverse.solve(self._whole(self._rows(vector)))[domain.owned]
+            rows = of_inverse.solve(joined(self.domain.comm, self._rows(vector)))[domain.owned]
             return np.concatenate(
                 [of_x.solve(domain.gather(vector[: domain.local_size]))[domain.owned], rows.ravel(order="F")]
             )
@@ -163,9 +164,8 @@ class InverseFree(Regularised):
 
     def facts(self, time: float, u: Array) -> dict[str, Any]:
         """‖B‖, and its distance from the true inverse as a share of that one's norm, in the domain's own norm."""
-        identity = self._identity()
-        blocks = self._rows(u), self._hessian(time, self.linearised(time, u), identity), self.domain.gram(identity)
-        inverse, hessian, gram = map(self._whole, blocks)
+        hessian = self._dense_hessian(time, self.linearised(time, u))
+        inverse, gram = (joined(self.domain.comm, rows) for rows in (self._rows(u), self.domain.gram(self._identity())))
 
         def measure() -> dict[str, Any]:
             root = np.linalg.cholesky(gram).T
