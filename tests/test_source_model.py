@@ -133,7 +133,7 @@ def test_a_sensor_just_outside_is_snapped_and_one_far_outside_refused():
         ({"reaction": np.nan}, "finite"),
         ({"dirichlet": {}}, "no steady state"),
         ({"dirichlet": {"top": 1}}, "choose from: .*ymax"),
-        ({"prior": "tv"}, "unknown prior"),
+        ({"prior": "huber"}, "unknown prior"),
         ({"points": [[0.5, 0.5, 0.5]]}, "2 coordinates"),
     ],
 )

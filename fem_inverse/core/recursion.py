@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.sparse import Entries, SparseForm
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,28 @@ class Recursion:
         sweep(state)
         if 0 <= comm.rank + step < comm.size:
             comm.Send(state, comm.rank + step)
+
+    def sparse_form(self) -> SparseForm:
+        """All steps as one lower triangular system, with the states in the order of time."""
+        size, comm = len(self.start), self.comm
+        nodes = sum(comm.allgather(len(self.ends))[: comm.rank]) + np.arange(len(self.ends))
+        readings = sum(comm.allgather(len(self.sensors))[: comm.rank]) + np.arange(len(self.sensors))
+        step = np.diag(self.bands[0, 1:], -1) + np.diag(self.bands[1]) + np.diag(self.bands[2, :-1], 1)
+        step[:, -2] += self.bands[3]
+        (into, out_of), later = np.nonzero(step), nodes[nodes > 0]
+        states = (size * nodes[:, None] + np.arange(size)).ravel()
+        steps = Entries(
+            (size * later[:, None] + into).ravel(),
+            (size * (later[:, None] - 1) + out_of).ravel(),
+            np.tile(-step[into, out_of], len(later)),
+        )
+        loads = [Entries(size * later + size - 1, later, np.ones(len(later)))]
+        loads += [Entries(np.arange(size), np.zeros(size, int), self.start)] * self.first
+        rows = np.einsum("ki,kij->kj", np.column_stack([1 - self.shares, self.shares]), self.outputs[self.sensors])
+        seen = size * np.repeat(nodes, np.diff(self.ends, prepend=0))[:, None] + np.arange(size)
+        probe = Entries(np.repeat(readings, size), seen.ravel(), rows.ravel())
+        system = Entries.added([Entries(states, states, np.ones(len(states))), steps])
+        return SparseForm(probe, system, Entries.added(loads), len(states))
 
     @property
     def arrays(self) -> tuple:

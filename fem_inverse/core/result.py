@@ -5,13 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.parallel import largest, total
+
+if TYPE_CHECKING:
+    from fem_inverse.solvers.bounds import Bounds
 
 
 @dataclass
@@ -32,6 +35,9 @@ class Result:
         history: One record for each α that was tried, in order.
         details: What the method adds, such as `duality_gap`. It goes into summary.json.
         warnings: What the user should know before trusting the solution.
+        errors: What each residual was divided by: the readings' own errors, or ones.
+        bounds: Those that the solution had to keep, if any.
+        deviation: The solution's standard deviation, once `laplace` has found it.
         residual_max: Greatest |fitted − measured| over the readings used.
         residual_rms: Root mean square of the same.
     """
@@ -48,11 +54,15 @@ class Result:
     history: list[dict[str, Any]] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    errors: Array = field(default_factory=lambda: np.ones(0))
+    bounds: Bounds | None = None
+    deviation: Array | None = None
     residual_max: float = field(init=False)
     residual_rms: float = field(init=False)
 
     def __post_init__(self) -> None:
         comm = self.model.range.comm
+        self.errors = self.errors if len(self.errors) else np.ones(len(self.measured))
         residual = (self.fitted - self.measured)[self.used]
         self.residual_max = largest(comm, np.abs(residual))
         self.residual_rms = float(np.sqrt(total(comm, residual @ residual) / total(comm, len(residual))))

@@ -16,6 +16,7 @@ from fem_inverse.core.linear_solver import LinearSolver, Options
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.parallel import joined, together, total
 from fem_inverse.core.resources import Owner
+from fem_inverse.core.sparse import Entries, Penalty
 
 
 class Space(Owner):
@@ -27,7 +28,12 @@ class Space(Owner):
         comm: The ranks that share the vectors.
         weights: This rank's weights. Their number is its share of each vector.
         points: Where each of this rank's entries sits, if anywhere, one row each.
+
+    Attributes:
+        penalty: The prior, if that is not half the squared norm.
     """
+
+    penalty: Penalty | None = None
 
     def __init__(self, comm: MPI.Comm, weights: Array, points: Array | None = None) -> None:
         self.comm, self.weights, self.points = comm, np.asarray(weights, dtype=float), points
@@ -49,6 +55,10 @@ class Space(Owner):
     def gram(self, block: Array) -> Array:
         """The Gram matrix of the inner product times a vector or a block."""
         return block * by_row(self.weights, block)
+
+    def gram_entries(self) -> Entries:
+        indices = self.offset + np.arange(self.local_size)
+        return Entries(indices, indices, self.weights)
 
     def riesz(self, block: Array) -> Array:
         """The inverse of `gram`: it turns a derivative into a gradient."""
@@ -106,6 +116,9 @@ class GramSpace(Space):
 
     def gram(self, block: Array) -> Array:
         return multiply(self.matrix, block)
+
+    def gram_entries(self) -> Entries:
+        return Entries.of(self.matrix)
 
     def riesz(self, block: Array) -> Array:
         if self._solver is None:

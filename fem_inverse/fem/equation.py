@@ -19,6 +19,7 @@ from fem_inverse.core.linear_solver import LinearSolver
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.parallel import largest, total
 from fem_inverse.core.resources import Owner
+from fem_inverse.core.sparse import Entries
 from fem_inverse.fem.domain import Domain, GroupKey
 from fem_inverse.fem.spaces import owned_count, solver_options
 from fem_inverse.fem.transport import fixed_values
@@ -132,6 +133,10 @@ class Equation(Owner):
             _refill(self._C, self._forms[2])
             self._coupled = True
         return self._solver, self._C
+
+    def linearised(self) -> tuple[Entries, Entries]:
+        """The system and the load of `tangent`."""
+        return Entries.of(self._A), Entries.of(self._parts()[1], -1.0 * ~self._fixed)
 
     def tangent(self, block: Array) -> Array:
         solver, coupling = self._parts()

@@ -18,15 +18,17 @@ from fem_inverse.core.matrices import multiply
 from fem_inverse.core.parallel import bounding_box, together, total
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.space import GramSpace
+from fem_inverse.core.sparse import Penalty
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain, GroupKey
+from fem_inverse.fem.variation import total_variation
 
 # Up to these numbers of unknowns, by dimension, a factorisation fits a laptop and beats multigrid.
 _DIRECT_LIMITS = {1: np.inf, 2: 1_500_000, 3: 150_000}
 # Below this, PETSc's own serial Cholesky factorises about as fast as MUMPS, and solves much faster.
 _NATIVE_LIMIT = 20_000
 SOLVERS = ("auto", "direct", "multigrid")
-PRIORS = ("l2", "h1")
+PRIORS = ("l2", "h1", "tv", "l1")
 
 
 def solver_options(space: dolfinx.fem.FunctionSpace, choice: str, symmetric: bool) -> linear_solver.Options:
@@ -118,6 +120,9 @@ class FunctionSpace(GramSpace):
 
     The H¹ norm is ∫x² + length²·|∇x|², so that it does not depend on the unit of length. `length`
     defaults to the side of a square or cube of the region's size.
+
+    The priors "tv" and "l1" add a penalty. The inner product is then L², or H¹ if `smooth`: it serves the
+    preliminary fit that measures the noise.
     """
 
     def __init__(
@@ -128,6 +133,7 @@ class FunctionSpace(GramSpace):
         length: float | None = None,
         region: GroupKey | None = None,
         solver: str = "auto",
+        smooth: bool = False,
     ) -> None:
         if prior not in PRIORS:
             raise InputError(f"unknown prior {prior!r}; choose from {', '.join(PRIORS)}")
@@ -147,7 +153,8 @@ class FunctionSpace(GramSpace):
             diagonal = scope.own(matrix.getDiagonal()).array_r[self.inside]
         weights = diagonal * volume / total(mesh.comm, diagonal.sum())
         options = solver_options(space, solver, symmetric=True)
-        if prior == "h1":
+        self.is_plain = not (prior == "h1" or (smooth and prior == "tv"))
+        if not self.is_plain:
             self.length = volume ** (1 / domain.dimension) if length is None else length
             square = dolfinx.fem.Constant(mesh, require_positive("the prior's length", self.length) ** 2)
             matrix.destroy()
@@ -156,6 +163,13 @@ class FunctionSpace(GramSpace):
             options = linear_solver.krylov("cg", "jacobi")
         points = space.tabulate_dof_coordinates()[: len(self.inside), : domain.dimension][self.inside]
         super().__init__(mesh.comm, self.restricted(matrix, rows=True), options, weights, points)
+        if prior == "l1":
+            self.penalty = Penalty.of_values(weights, self.offset)
+        elif prior == "tv":
+            owned = np.arange(mesh.topology.index_map(domain.dimension).size_local)
+            cells = owned if region is None else np.intersect1d(owned, domain.region(region).entities)
+            numbers = self.function(self.offset + np.arange(self.local_size)).x.array.astype(np.int64)
+            self.penalty = total_variation(space, cells, numbers)
 
     def restricted(self, matrix: PETSc.Mat, rows: bool = False) -> PETSc.Mat:
         """The columns, and if asked the rows, that belong to the region. It takes `matrix` over."""

@@ -17,6 +17,7 @@ from fem_inverse.core.matrices import multiply, sparse_matrix
 from fem_inverse.core.parallel import together
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.space import GramSpace
+from fem_inverse.core.sparse import Penalty
 from fem_inverse.fem.spaces import PRIORS, as_function, assemble, owned_count
 
 
@@ -39,10 +40,11 @@ class TimeSpace(GramSpace):
         past: float,
         constant: bool,
     ) -> None:
-        if prior not in PRIORS[: 1 if constant else None]:
-            raise InputError(f"unknown prior {prior!r}; choose from {', '.join(PRIORS[: 1 if constant else None])}")
+        if prior not in (known := [name for name in PRIORS if name != "h1" or not constant]):
+            raise InputError(f"unknown prior {prior!r}; choose from {', '.join(known)}")
         self.step, self._constant, self._past = step, constant, past
-        self._square = require_positive("the prior's length", length) ** 2 if prior == "h1" else 0.0
+        smooth = prior in ("h1", "tv") and not constant
+        self._square = require_positive("the prior's length", length) ** 2 if smooth else 0.0
         cells, left = count - 1 + constant, start - constant * step / 2
         mesh = dolfinx.mesh.create_interval(comm, cells, [left, left + cells * step])
         self.space = dolfinx.fem.functionspace(mesh, ("DG", 0) if constant else ("Lagrange", 1))
@@ -62,6 +64,11 @@ class TimeSpace(GramSpace):
         # The matrix is tridiagonal, so each rank's incomplete factors are exact and CG needs few steps.
         options = linear_solver.krylov("cg", "bjacobi") | ({"ksp_type": "preonly"} if comm.size == 1 else {})
         super().__init__(comm, matrix, options, weights, (start + step * nodes)[:, None])
+        if prior == "l1":
+            self.penalty = Penalty.of_values(weights + past * (nodes == 0), self.offset)
+        elif prior == "tv":
+            pairs = nodes[nodes > 0, None] + [-1, 0]
+            self.penalty = Penalty("tv", np.tile([[-1.0, 1.0]], (len(pairs), 1, 1)), pairs, np.full(len(pairs), step))
 
     def vector(self, values: Any) -> Array:
         """This rank's entries of a number, of a function of the time in seconds, or of a whole vector."""

@@ -17,6 +17,7 @@ from fem_inverse.core.matrices import multiply, shell_matrix
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.parallel import anywhere
 from fem_inverse.core.result import Result
+from fem_inverse.core.sparse import Entries, SparseForm
 from fem_inverse.core.table_space import TableSpace
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain, GroupKey, as_domain
@@ -40,7 +41,7 @@ class PDEProblem(Operator):
         residual: A function of u, m and v that returns a UFL form. It may be nonlinear in u and m.
         points: The sensors, one row each. With None, the readings are the whole field u.
         dirichlet: The value of u on groups of the mesh. With None, u is zero on the whole boundary.
-        prior: "h1" for the penalty ∫m² + prior_length²·|∇m|², or "l2" for ∫m².
+        prior: "h1" for the penalty ∫m² + prior_length²·|∇m|², "l2" for ∫m², "tv" for ∫|∇m| or "l1" for ∫|m|.
         prior_length: By default, the side of a square or cube of the mesh's size.
         degree: Of the state's Lagrange elements. By default the mesh's own, which m always has.
         solver: "direct", "multigrid" or "auto". A matrix that is not symmetric is always factorised.
@@ -73,7 +74,7 @@ class PDEProblem(Operator):
         self._at: Array | None = None
         try:
             self.domain = self.own(
-                FunctionSpace(geometry, self._parameter.function_space, prior, prior_length, None, solver)
+                FunctionSpace(geometry, self._parameter.function_space, prior, prior_length, None, solver, smooth=True)
             )
             seen = self.own(Observation(geometry, self.space, points))
             self.equations = [
@@ -127,6 +128,17 @@ class PDEProblem(Operator):
         count = len(self.equations)
         loads = (multiply(self._probe, block[k::count], transpose=True) for k in range(count))
         return np.sum([equation.transposed(load) for equation, load in zip(self.equations, loads, strict=True)], axis=0)
+
+    def sparse_form(self, x: Array) -> SparseForm:
+        self._solve(x)
+        count, probe, parts = len(self.equations), Entries.of(self._probe), []
+        for k, equation in enumerate(self.equations):
+            # The experiments take turns, among the states as among the readings.
+            system, load = equation.linearised()
+            both = [Entries(count * part.rows + k, count * part.columns + k, part.values) for part in (probe, system)]
+            parts.append([*both, replace(load, rows=count * load.rows + k)])
+        probes, systems, loads = map(Entries.added, zip(*parts, strict=True))
+        return SparseForm(probes, systems, loads, count * self._probe.getLocalSize()[1])
 
     def state(self, parameter: Any, experiment: int = 0) -> dolfinx.fem.Function:
         """The state u for a parameter: a vector such as `result.solution`, a function of x, or UFL."""

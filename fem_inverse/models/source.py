@@ -18,6 +18,7 @@ from fem_inverse.core.operator import LinearOperator, StateEquation
 from fem_inverse.core.parallel import anywhere, largest, total
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.result import Result
+from fem_inverse.core.sparse import Entries, SparseForm
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain, GroupKey, as_domain
 from fem_inverse.fem.fields import export_fields
@@ -43,7 +44,8 @@ class SourceProblem(LinearOperator):
         dirichlet: The value of y on groups of the mesh: numbers, functions of x or UFL expressions.
             The rest of the boundary has no diffusive flux. With None, y is zero on the whole boundary.
         region: The group of cells to which the source is confined.
-        prior: "l2" for the penalty ∫x², or "h1" for ∫x² + prior_length²·|∇x|².
+        prior: "l2" for the penalty ∫x², "h1" for ∫x² + prior_length²·|∇x|², "tv" for ∫|∇x|, which keeps
+            edges sharp, or "l1" for ∫|x|, which finds a few point-like sources.
         prior_length: By default, the side of a square or cube of the region's size.
         degree: Of the Lagrange elements. By default the mesh's own, raised if no node would be free.
         solver: "direct" (MUMPS), "multigrid" (GAMG), or "auto" to choose by size.
@@ -76,10 +78,10 @@ class SourceProblem(LinearOperator):
             if not (transport.has_reaction or anywhere(self.comm, self._fixed)):
                 raise InputError("with no Dirichlet value and no reaction there is no steady state; give one")
             sources = self.own(FunctionSpace(self.geometry, self.space, prior, prior_length, region, solver))
-            seen = self.own(Observation(self.geometry, self.space, points, sources if prior == "l2" else None))
+            seen = self.own(Observation(self.geometry, self.space, points, sources if sources.is_plain else None))
             readings, probe = seen.readings, seen.probe
             self.warnings += seen.warnings
-            self._factorise(transport, sources, probe, prior, solver, points is not None)
+            self._factorise(transport, sources, probe, solver, points is not None)
         except BaseException:
             self.close()
             raise
@@ -110,14 +112,13 @@ class SourceProblem(LinearOperator):
         transport: Transport,
         sources: FunctionSpace,
         probe: PETSc.Mat,
-        prior: str,
         solver: str,
         sensors: bool,
     ) -> None:
         tau, self.peclet = transport.upwinding(self.degree)
         A = self.own(transport.system(self.space, tau))
         load = sources.matrix
-        if not (tau is None and prior == "l2" and sources.is_whole):
+        if not (tau is None and sources.is_plain and sources.is_whole):
             load = self.own(sources.restricted(transport.load(self.space, tau, sources.indicator)))
         lifted = multiply(A, self._lift)
         with Owner() as scope:
@@ -178,6 +179,11 @@ class SourceProblem(LinearOperator):
         if equation.load is equation.domain.matrix:
             return self._adjoint_states(block)  # M⁻¹Bᵀ is the identity
         return super().representers(block)
+
+    def sparse_form(self, x: Array) -> SparseForm:
+        equation = self.state_equation
+        probe, system, load = map(Entries.of, (equation.probe, equation.system.matrix, equation.load))
+        return SparseForm(probe, system, load, len(self._fixed))
 
     def state(self, source: Any) -> dolfinx.fem.Function:
         """The state y for a source: a vector such as `result.solution`, a function of x, or UFL."""

@@ -80,7 +80,7 @@ class GravityProblem(Operator):
             raise InputError("the interface needs a 1D mesh for a profile, or a 2D one for a map")
         self.points, self.comm = np.ascontiguousarray(as_points(self.mesh, points)), self.mesh.mesh.comm
         self._space = dolfinx.fem.functionspace(self.mesh.mesh, ("Lagrange", 1))
-        self.domain = self.own(FunctionSpace(self.mesh, self._space, prior, prior_length))
+        self.domain = self.own(FunctionSpace(self.mesh, self._space, prior, prior_length, smooth=True))
         self.range = Space.of_readings(self.comm, self.points)
 
         vertices, standing = self.domain.points, self._set_surface(heights, surface)

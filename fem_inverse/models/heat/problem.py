@@ -16,6 +16,7 @@ from fem_inverse.core.matrices import multiply
 from fem_inverse.core.operator import LinearOperator
 from fem_inverse.core.parallel import joined, on_root, total
 from fem_inverse.core.result import Result
+from fem_inverse.core.sparse import SparseForm
 from fem_inverse.core.table_space import TableSpace
 from fem_inverse.fem.fields import write_xdmf
 from fem_inverse.fem.timeline import TimeSpace
@@ -48,7 +49,7 @@ class HeatProblem(LinearOperator):
         initial: The body's uniform temperature at the first time, if it was at rest. By default that
             state is unknown, and x starts early enough to stand for it.
         ambient: For a flux and an unknown initial state, the body's temperature long before.
-        prior: "h1" for the penalty ∫x² + prior_length²·x′², or "l2" for ∫x².
+        prior: "h1" for the penalty ∫x² + prior_length²·x′², "l2" for ∫x², "tv" for ∫|x′| or "l1" for ∫|x|.
         prior_length: In seconds; by default the response time.
         midpoint: Discretise as Clason and Hansen do: x is constant on even steps up to each time, the
             kernel is sampled at their middles, and the body starts at rest at zero.
@@ -162,6 +163,9 @@ class HeatProblem(LinearOperator):
         if start is None:
             return mean
         return lambda t: mean + (start - mean) * np.exp(-(t - first).clip(0) / max(self.response_time, self._step))
+
+    def sparse_form(self, x: Array) -> SparseForm | None:
+        return self.recursion.sparse_form() if hasattr(self, "recursion") else None
 
     def history(self, solution: Array) -> Array:
         """The unknown at each of the times, in their order, on every rank."""

@@ -88,6 +88,8 @@ def fit_flow(
             require_positive(name, number)
 
     started = time.perf_counter()
+    if model.domain.penalty is not None:
+        raise InputError(f"the flows need the prior 'l2' or 'h1', not {model.domain.penalty.name!r}")
     functional = Functional(model, values, errors, guess, Bounds.of(model, lower, upper))
     state = functional.first(functional.guess)
     noise = 1.0 if noise is None and errors is not None and end is None else noise
@@ -120,6 +122,7 @@ def fit_flow(
     result = Result(
         model, state.x, functional.measured, state.fitted, functional.used, details.pop("alpha"), failure is None,
         failure or reason, functional.comm.bcast(time.perf_counter() - started), history, details, list(model.warnings),
+        functional.errors, functional.bounds,
     )  # fmt: skip
     if failure is not None:
         raise NotConverged(result)

@@ -144,6 +144,7 @@ def _fit(
         history=chooser.path.history,
         details=details,
         warnings=[*model.warnings, *chooser.warnings],
+        errors=problem.errors,
     )
     if failure is not None:
         raise NotConverged(result)

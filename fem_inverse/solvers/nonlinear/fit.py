@@ -154,6 +154,7 @@ def fit_nonlinear(
     result = Result(
         model, state.x, functional.measured, state.fitted, functional.used, path.alpha, failure is None,
         failure or "the objective is stationary", seconds, iteration.history, details, [*model.warnings, *warnings],
+        functional.errors, functional.bounds,
     )  # fmt: skip
     if failure is not None:
         raise NotConverged(result)
