@@ -41,8 +41,10 @@ if TYPE_CHECKING:
     from fem_inverse.pipelines.spect import estimate_attenuation
     from fem_inverse.solvers.emission import fit_em
     from fem_inverse.solvers.flows.fit import fit_flow
+    from fem_inverse.solvers.laplace import Laplace, laplace
     from fem_inverse.solvers.linear.fit import fit_l2, fit_linf
     from fem_inverse.solvers.nonlinear.fit import fit_nonlinear
+    from fem_inverse.solvers.placement import Ranking, rank_positions
 
 __all__ = [
     "ArrayOperator",
@@ -59,10 +61,12 @@ __all__ = [
     "HeatProblem",
     "InputError",
     "JointSpectProblem",
+    "Laplace",
     "LinearSolveError",
     "Log",
     "NotConverged",
     "PDEProblem",
+    "Ranking",
     "Result",
     "Scan",
     "Sensors",
@@ -82,6 +86,8 @@ __all__ = [
     "fit_l2",
     "fit_linf",
     "fit_nonlinear",
+    "laplace",
+    "rank_positions",
     "read_attenuation",
     "read_log",
     "read_mesh",
@@ -116,6 +122,8 @@ _HOMES = {
     "io.logs": ("Log", "read_log"),
     "models.source": ("SourceProblem",),
     "solvers.linear.fit": ("fit_l2", "fit_linf"),
+    "solvers.laplace": ("Laplace", "laplace"),
+    "solvers.placement": ("Ranking", "rank_positions"),
 }
 
 

@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 import math
+from functools import partial
+from typing import Any
+
+import numpy as np
 
 from fem_inverse.cli.job import Job
 from fem_inverse.cli.settings import constant_or_by_region
 from fem_inverse.cli.survey import mesh_and_sensors
+from fem_inverse.cli.uncertainty import assess, read_candidates
 from fem_inverse.core.errors import InputError
 from fem_inverse.models.coefficient import CoefficientProblem
+from fem_inverse.solvers.linear.fit import fit_linf
 from fem_inverse.solvers.nonlinear.fit import fit_nonlinear
 
 
@@ -24,7 +30,23 @@ def run(job: Job) -> None:
     options = job.chosen("dirichlet", "prior", "prior_length", "degree", "solver")
     with CoefficientProblem(domain, sensors.points, source=constant_or_by_region(source), **options) as model:
         guess = settings["guess"] and math.log(settings["guess"])
-        options = job.chosen("alpha", "noise", "method", "as_printed", "tau")
-        result = job.solved(fit_nonlinear, model, sensors.values, errors=sensors.errors, guess=guess, **options)
+        candidates = read_candidates(job, domain, model)
+        fit: Any = fit_linf
+        if settings["fit"] == "l2":
+            fit = partial(fit_nonlinear, **job.chosen("method", "as_printed", "tau"))
+        options = job.chosen("alpha", "noise") | _logarithms(settings["lower"], settings["upper"])
+        result = job.solved(fit, model, sensors.values, errors=sensors.errors, guess=guess, **options)
         result.warnings[:0] = warnings
+        assess(job, result, candidates=candidates)
         job.finish(result, [sensors.name], sensors.lines, facts)
+
+
+def _logarithms(lower: float | None, upper: float | None) -> dict[str, float]:
+    """Bounds on ln a, moved inwards until rounding in exp cannot take a past its own."""
+    bounds = {}
+    for name, bound, inwards in (("lower", lower, 1), ("upper", upper, -1)):
+        if bound is not None and bound > 0:  # any conductivity meets a lower bound of zero
+            bounds[name] = math.log(bound)
+            while inwards * (np.exp(bounds[name]) - bound) < 0:
+                bounds[name] += inwards * math.ulp(max(abs(bounds[name]), 1.0))
+    return bounds

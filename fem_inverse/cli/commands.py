@@ -21,6 +21,7 @@ from fem_inverse.cli.settings import (
     several,
     switch,
     text,
+    time_spans,
     whole,
     word_or_number,
 )
@@ -54,17 +55,26 @@ _FIT = (
     choice("method", ("auto", "working-set", "state", "matrix-free"), "form of the Newton step", "auto"),
 )
 
-_LEAST_SQUARES = (
-    choice("fit", ("l2",), "the data term", "l2"),
-    Setting(
-        "alpha",
-        rule_or_number("auto", "evidence", "discrepancy"),
-        "RULE|NUMBER",
-        "weight of the prior: auto, evidence, discrepancy or a number",
-        "auto",
-    ),
-    Setting("noise", positive, "NUMBER", "the errors' standard deviation, if known"),
+_NONLINEAR_ALPHA = Setting(
+    "alpha",
+    rule_or_number("auto", "evidence", "discrepancy"),
+    "RULE|NUMBER",
+    "weight of the prior: auto, evidence, discrepancy or a number",
+    "auto",
 )
+
+_BOUNDS = (
+    Setting("lower", number, "NUMBER", "the least value that the unknown may take"),
+    Setting("upper", number, "NUMBER", "the greatest value that it may take"),
+)
+
+_UNCERTAINTY = (
+    Setting("uncertainty", switch, "", "find the solution's standard deviation, for least squares"),
+    Setting("samples", whole, "N", "also draw N solutions that the readings and the prior allow"),
+)
+
+_CANDIDATES = Setting("candidates", file_path, "FILE", "a table of positions, to rank by what a sensor there would add")
+_PRIORS = ("l2", "h1", "tv", "l1")
 
 _SURVEY = (
     Setting(
@@ -126,7 +136,17 @@ SOURCE = Command(
         _DIRICHLET,
         Setting("region", name_or_number, "REGION", "confine the source to this region"),
         *_FIT,
-        choice("prior", ("l2", "h1"), "penalise the source's size, or its size and slope", "l2"),
+        choice("prior", _PRIORS, "for a source that is small (l2), smooth (h1), sharp (tv) or a few points (l1)", "l2"),
+        *_BOUNDS,
+        Setting(
+            "interval",
+            several(name_or_number),
+            "REGION|all",
+            "find the least and greatest total emission of a region that the readings allow; needs --fit linf",
+            repeats=True,
+        ),
+        *_UNCERTAINTY,
+        _CANDIDATES,
         *_ON_A_MESH,
     ),
 )
@@ -180,7 +200,16 @@ HEAT = Command(
             repeats=True,
         ),
         *_FIT,
-        choice("prior", ("l2", "h1"), "penalise the unknown's size, or its size and rate of change", "h1"),
+        choice("prior", _PRIORS, "for a history that is small (l2), smooth (h1), steps (tv) or pulses (l1)", "h1"),
+        *_BOUNDS,
+        Setting(
+            "interval",
+            time_spans,
+            "START,END",
+            "find the least and greatest mean over this time that the readings allow; needs --fit linf",
+            repeats=True,
+        ),
+        *_UNCERTAINTY,
         Setting(
             "prior_length", positive, "SECONDS", "time scale of the h1 prior (default: depth squared over diffusivity)"
         ),
@@ -209,12 +238,18 @@ COEFFICIENT = Command(
             repeats=True,
         ),
         _DIRICHLET,
-        *_LEAST_SQUARES,
+        choice("fit", ("l2", "linf"), "l2 for least squares, linf for bounded errors such as rounding", "l2"),
+        _NONLINEAR_ALPHA,
+        Setting("noise", positive, "NUMBER", "the errors' standard deviation (with --fit linf, their bound), if known"),
         Setting("guess", positive, "NUMBER", "the prior guess of the conductivity (default: the best constant)"),
         choice("method", ("auto", "r", "s", "t", "tigra"), "the fixed-point iteration, or TIGRA", "auto"),
         Setting("as_printed", switch, "", "run the method as its paper prints it, with no safeguard", False),
         Setting("tau", positive, "NUMBER", "stop at this many times the noise (default: 1.05; the paper has 5)"),
-        choice("prior", ("l2", "h1"), "penalise the size of ln(a / guess), or its size and slope", "h1"),
+        choice("prior", _PRIORS, "for ln(a / guess) small (l2), smooth (h1), sharp (tv) or a few spots (l1)", "h1"),
+        Setting("lower", number, "NUMBER", "the least conductivity"),
+        Setting("upper", positive, "NUMBER", "the greatest conductivity"),
+        *_UNCERTAINTY,
+        _CANDIDATES,
         *_ON_A_MESH,
     ),
 )
@@ -321,7 +356,9 @@ GRAVITY = Command(
         Setting("boreholes", file_path, "FILE", "a table of x[, y] and known depths, which the interface must meet"),
         Setting("check_boreholes", file_path, "FILE", "the same, but only to compare with"),
         *_TABLE,
-        *_LEAST_SQUARES,
+        choice("fit", ("l2",), "the data term", "l2"),
+        _NONLINEAR_ALPHA,
+        Setting("noise", positive, "NUMBER", "the errors' standard deviation, if known"),
         Setting("guess", number, "LENGTH", "the prior guess of the depth (default: 0, or the reference depth)"),
         Setting("lower", number, "LENGTH", "the least depth (default: 0)"),
         Setting("upper", positive, "LENGTH", "the greatest depth"),
@@ -338,7 +375,8 @@ GRAVITY = Command(
         Setting(
             "tau", positive, "NUMBER", "a flow or --alpha discrepancy stops at this many times --noise (default: 1.05)"
         ),
-        choice("prior", ("l2", "h1"), "penalise the depth's size, or its size and slope", "h1"),
+        choice("prior", _PRIORS[:3], "for an interface that is shallow (l2), smooth (h1) or has faults (tv)", "h1"),
+        *_UNCERTAINTY,
         Setting("prior_length", positive, "LENGTH", "length scale of the h1 prior (default: that of the survey)"),
         Setting("mesh_size", positive, "LENGTH", "the cells' width (default: about two cells to a station)"),
     ),

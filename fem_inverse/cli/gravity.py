@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fem_inverse.cli.job import Job
+from fem_inverse.cli.uncertainty import assess
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.operator import Operator
@@ -56,6 +57,7 @@ def run(job: Job) -> None:
             fitted = model.own(WithRegional(model, readings.values, regional, readings.errors))
         result = _fit(job, fitted, readings, model.default_bounds(**lengths("lower", "upper")) | lengths("guess"))
         result.warnings += [*warnings, *result_warnings(model, result)]
+        assess(job, result)
         job.finish(result, [readings.name], readings.lines, {"missing": readings.missing})
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_inverse.cli.job import Job
 from fem_inverse.cli.settings import constant_or_by_region
+from fem_inverse.cli.uncertainty import assess
 from fem_inverse.core.errors import InputError
 from fem_inverse.io.logs import read_log
 from fem_inverse.io.mesh.read import read_mesh
@@ -29,6 +30,12 @@ def run(job: Job) -> None:
     earliest = log.values[np.argsort(log.times)[:5]]
     options = job.chosen("unknown", "initial", "prior", "prior_length")
     with HeatProblem(log.times, sensors, body, ambient=float(np.nanmedian(earliest)), **options) as model:
+        means = {
+            f"mean {settings['unknown']} from {span[0]} to {span[1]}": model.mean(
+                *(log.moment(end, "interval") for end in span)
+            )
+            for span in settings["interval"] or []
+        }
         result = job.fit(model, log.values, log.errors)
         result.warnings[:0] = log.warnings
         facts: dict[str, Any] = {"missing": log.missing}
@@ -37,6 +44,7 @@ def run(job: Job) -> None:
             errors = (model.history(result.solution) - log.truth)[inside & ~np.isnan(log.truth)]
             if len(errors):
                 facts |= {"truth_rms": np.sqrt(np.mean(errors**2)), "truth_max": np.abs(errors).max()}
+        assess(job, result, means)
         job.finish(result, log.names, np.repeat(log.lines, len(log.names)), facts, log.truth)
 
 

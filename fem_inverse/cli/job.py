@@ -14,14 +14,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.cli.case import case_text, stored
+from fem_inverse.cli.combinations import check_combinations
 from fem_inverse.cli.settings import Command
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.errors import NotConverged
+from fem_inverse.core.errors import FemInverseError, NotConverged
 from fem_inverse.core.operator import LinearOperator
 from fem_inverse.core.result import Result
 from fem_inverse.io.folder import check_folder, is_among
 from fem_inverse.io.results import FILES, IMAGE_FILES, MESH_FILES, Origin, save_result
 from fem_inverse.io.table import listed_lines
+from fem_inverse.report.uncertainty import uncertainty_lines
 from fem_inverse.solvers.linear.fit import fit_l2, fit_linf, outlier_warning
 
 _logger = logging.getLogger("fem_inverse")
@@ -34,6 +36,9 @@ class Job:
         PETSc.Sys.popSignalHandler()  # it would turn a closed pipe into a crash report
         self.command, self.comm = command, MPI.COMM_WORLD
         self.settings = {setting.name: setting.default for setting in command.settings} | given
+        check_combinations(command.name, self.settings)
+        # What went wrong after the fit. It is raised once that is safely written.
+        self.late_error: FemInverseError | None = None
         self.out: Path = self.settings["out"] or Path("results")
         self.inputs = [value for name, value in self.settings.items() if isinstance(value, Path) and name != "out"]
         self.inputs += [path.with_suffix(".h5") for path in self.inputs if path.suffix.lower() in (".xdmf", ".xmf")]
@@ -46,6 +51,9 @@ class Job:
         """Count these among the inputs, and check again that the results can be written."""
         self.inputs += files
         names = [*(IMAGE_FILES if self.command.name == "spect" else MESH_FILES), *["case.toml"] * self._writes_case]
+        asked = self.settings.get
+        names += ["deviation.csv"] * bool(asked("uncertainty") or asked("samples"))
+        names += [f"{name}.csv" for name in ("samples", "candidates") if asked(name)]
         check_folder(self.comm, self.out, [*FILES, *names], self.inputs)
 
     def chosen(self, *names: str) -> dict[str, Any]:
@@ -55,9 +63,8 @@ class Job:
     def fit(self, model: LinearOperator, values: Any, errors: Any) -> Result:
         """The linear fit that the settings ask for."""
         fit: Any = partial(fit_linf, **self.chosen("keep_outliers")) if self.settings["fit"] == "linf" else fit_l2
-        return self.solved(
-            fit, model, values, errors=errors, **self.chosen("alpha", "noise", "guess", "method", "sigma")
-        )
+        options = self.chosen("alpha", "noise", "guess", "method", "sigma", "lower", "upper")
+        return self.solved(fit, model, values, errors=errors, **options)
 
     @staticmethod
     def solved(fit: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
@@ -99,6 +106,10 @@ class Job:
             )
             if "truth_rms" in facts:
                 print(f"Error against the true value: {facts['truth_rms']:.3g} RMS, {facts['truth_max']:.3g} at most")
+            for line in uncertainty_lines(result.details):
+                print(line)
             print(f"Report: {report.absolute()}", flush=True)
         if not result.converged:
             raise NotConverged(result)
+        if self.late_error is not None:
+            raise self.late_error

@@ -156,6 +156,17 @@ def moment(value: Any) -> str:
     return str(value)
 
 
+def time_spans(value: Any) -> list[list[str]]:
+    """Each is START,END or a list of the two. A flat list of two times is one span."""
+    entries = value if isinstance(value, list) else [value]
+    if not any(isinstance(entry, list) or "," in str(entry) for entry in entries):
+        entries = [entries]
+    spans = [entry if isinstance(entry, list) else str(entry).split(",") for entry in entries]
+    if any(len(span) != 2 for span in spans):
+        raise ValueError("two times with a comma between them")
+    return [[moment(end).strip() for end in span] for span in spans]
+
+
 def boundary_values(value: Any) -> dict[str, float]:
     if [str(entry).lower() for entry in (value if isinstance(value, list) else [value])] == ["none"]:
         return {}

@@ -5,6 +5,8 @@ from __future__ import annotations
 from fem_inverse.cli.job import Job
 from fem_inverse.cli.settings import constant_or_by_region
 from fem_inverse.cli.survey import mesh_and_sensors
+from fem_inverse.cli.uncertainty import assess, read_candidates
+from fem_inverse.core.arrays import Array
 from fem_inverse.models.source import SourceProblem
 
 
@@ -21,6 +23,19 @@ def run(job: Job) -> None:
         if settings[name] is not None:
             options[name] = constant_or_by_region(rest | settings[name])
     with SourceProblem(domain, sensors.points, **options) as model:
+        candidates = read_candidates(job, domain, model)
+        totals = dict(_total(model, region) for region in settings["interval"] or [])
         result = job.fit(model, sensors.values, sensors.errors)
         result.warnings[:0] = sensors.warnings
+        assess(job, result, totals, candidates)
         job.finish(result, [sensors.name], sensors.lines, facts)
+
+
+def _total(model: SourceProblem, region: str | int) -> tuple[str, Array]:
+    """A region that the mesh itself calls "all" comes before the whole mesh."""
+    names = {
+        str(group.name).casefold() for group in model.geometry.groups if group.dimension == model.geometry.dimension
+    }
+    if str(region).casefold() == "all" and "all" not in names:
+        return "total emission", model.total()
+    return f"total emission of region {region}", model.total(region)

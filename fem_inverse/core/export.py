@@ -57,6 +57,8 @@ class Export:
 
     `write_fields` is collective, and writes the files for ParaView into a folder. `positions`, if
     given, replaces the coordinates of the readings in fit.csv, and `order` is then that of its rows.
+    `deviation` and each of `samples` have the rows of `solution`. With `logarithmic`, the deviation is that
+    of the value's natural logarithm.
     """
 
     title: str
@@ -67,6 +69,9 @@ class Export:
     positions: dict[str, Array] | None = None
     order: Array | None = None
     warnings: Sequence[str] = ()
+    deviation: Array | None = None
+    samples: Sequence[Array] = ()
+    logarithmic: bool = False
 
 
 @runtime_checkable

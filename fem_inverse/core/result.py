@@ -38,6 +38,7 @@ class Result:
         errors: What each residual was divided by: the readings' own errors, or ones.
         bounds: Those that the solution had to keep, if any.
         deviation: The solution's standard deviation, once `laplace` has found it.
+        samples: Other solutions for `save` to write, such as those of `Laplace.samples`.
         residual_max: Greatest |fitted − measured| over the readings used.
         residual_rms: Root mean square of the same.
     """
@@ -57,6 +58,7 @@ class Result:
     errors: Array = field(default_factory=lambda: np.ones(0))
     bounds: Bounds | None = None
     deviation: Array | None = None
+    samples: list[Array] = field(default_factory=list)
     residual_max: float = field(init=False)
     residual_rms: float = field(init=False)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,10 @@ from typing import Any
 import dolfinx
 import numpy as np
 
+from fem_inverse.core.arrays import Array
 from fem_inverse.core.export import Export, MeshView
-from fem_inverse.core.parallel import joined_on_root
+from fem_inverse.core.parallel import joined_on_root, largest
+from fem_inverse.core.result import Result
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain
 from fem_inverse.fem.spaces import as_function, interpolated
@@ -27,8 +30,31 @@ _SIMPLICES = {
 }
 
 
+def uncertainty_fields(result: Result, shown: Callable[[Array], Array] = np.asarray) -> dict[str, dolfinx.fem.Function]:
+    """The deviation and the samples, if the result has them. `shown` turns a sample into what the files hold."""
+    vectors = {} if result.deviation is None else {"deviation": result.deviation}
+    vectors |= {f"sample_{number}": shown(sample) for number, sample in enumerate(result.samples, 1)}
+    functions = {name: result.model.domain.function(vector) for name, vector in vectors.items()}
+    for name, function in functions.items():
+        function.name = name
+    return functions
+
+
+def within_bounds(result: Result, values: Array) -> Array:
+    """Values interpolated from the solution, less the rounding that takes them past its range. Collective."""
+    comm, solution = result.model.domain.comm, result.solution
+    if result.bounds is None:
+        return values
+    low, high = -largest(comm, -solution, -np.inf), largest(comm, solution, -np.inf)
+    clipped = values.clip(low, high)
+    return np.where(np.abs(clipped - values) <= 1e-13 * max(-low, high), clipped, values)
+
+
 def export_fields(domain: Domain, fields: dict[str, dolfinx.fem.Function], facts: dict[str, Any]) -> Export:
-    """Collective. The first field is the unknown. Vertices come in the order of the mesh file."""
+    """Collective. The first field is the unknown, and the last may be `uncertainty_fields`.
+
+    Vertices come in the order of the mesh file.
+    """
     mesh = domain.mesh
     space = dolfinx.fem.functionspace(mesh, ("Lagrange", compat.coordinate_element(mesh).degree))
     functions = [as_function(space, interpolated(space, field), name) for name, field in fields.items()]
@@ -52,7 +78,9 @@ def export_fields(domain: Domain, fields: dict[str, dolfinx.fem.Function], facts
         dict(zip(fields, values.T, strict=True)),
         domain.axes,
     )
-    return Export(title, dict(zip("xyz", points.T, strict=False)) | {"value": values[:, 0]}, view, write, facts)
+    solution = dict(zip("xyz", points.T, strict=False)) | {"value": values[:, 0]}
+    samples = [field for name, field in view.fields.items() if name.startswith("sample_")]
+    return Export(title, solution, view, write, facts, deviation=view.fields.get("deviation"), samples=samples)
 
 
 def write_xdmf(functions: list[dolfinx.fem.Function], folder: Path) -> None:

@@ -34,6 +34,7 @@ class Log:
         names: The headings of the sensors' columns.
         missing: How many readings were missing.
         warnings: What was skipped, mended or assumed.
+        unit: Seconds in one unit of the file's times, or None if they are stamps.
     """
 
     times: Array
@@ -44,6 +45,12 @@ class Log:
     names: list[str]
     missing: int = 0
     warnings: list[str] = field(default_factory=list)
+    unit: float | None = None
+
+    def moment(self, text: Any, name: str) -> Any:
+        """An ISO stamp or a number in the file's unit, in the form of `times`. `name` is its flag."""
+        seconds = _seconds(text, self.unit, name)
+        return seconds if self.unit else np.datetime64(round(seconds * 1e6), "us")
 
 
 def read_log(
@@ -112,6 +119,7 @@ def read_log(
             [table.label(j) for j in columns],
             count,
             table.warnings,
+            unit,
         )
 
     return on_root(comm, read)
@@ -137,19 +145,20 @@ def _rows_with_readings(table: Table, columns: list[int], codes: Sequence[float]
     return table.select(present), int((~present).sum())
 
 
-def _in_window(seconds: Array, unit: float | None, start: Any, end: Any, table: Table) -> Array:
-    def converted(limit: Any, name: str) -> float:
-        try:
-            if unit is None:
-                return stamps.stamps([str(limit).strip()], "ymd", lambda *_: ValueError())[0]
-            return float(limit) * unit
-        except ValueError:
-            form = "a number, as the log's times are" if unit else "a stamp such as 2024-03-31T14:05"
-            raise InputError(f"--{name} must be {form}, not {limit!r}") from None
+def _seconds(limit: Any, unit: float | None, name: str) -> float:
+    try:
+        if unit is None:
+            return stamps.stamps([str(limit).strip()], "ymd", lambda *_: ValueError())[0]
+        return float(limit) * unit
+    except ValueError:
+        form = "a number, as the log's times are" if unit else "a stamp such as 2024-03-31T14:05"
+        raise InputError(f"--{name} must be {form}, not {limit!r}") from None
 
+
+def _in_window(seconds: Array, unit: float | None, start: Any, end: Any, table: Table) -> Array:
     low, high = (
-        -np.inf if start is None else converted(start, "start"),
-        np.inf if end is None else converted(end, "end"),
+        -np.inf if start is None else _seconds(start, unit, "start"),
+        np.inf if end is None else _seconds(end, unit, "end"),
     )
     kept = (seconds >= low) & (seconds <= high)
     if kept.sum() < 3:

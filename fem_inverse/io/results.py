@@ -46,10 +46,7 @@ class Origin:
 def save_result(result: Result, folder: Path, origin: Origin | None = None) -> Path:
     """Collective. Returns the path of the report."""
     origin, comm = origin or Origin(), result.model.range.comm
-    if isinstance(result.model, Exportable):
-        export = result.model.export(result)
-    else:
-        export = Export("Solution", _in_order(result.model.domain, {"value": result.solution}))
+    export = result.model.export(result) if isinstance(result.model, Exportable) else _plain_export(result)
     table = _in_order(result.model.range, {"measured": result.measured, "fitted": result.fitted, "used": result.used})
     summary = _summary(result, export, origin)
 
@@ -58,6 +55,8 @@ def save_result(result: Result, folder: Path, origin: Origin | None = None) -> P
         positions, present = export.positions or table, ~np.isnan(measured)
         if export.solution is not None:
             write_table(scratch / "solution.csv", export.solution)
+        for name, extra in _uncertainty_tables(export, summary.get("candidates")).items():
+            write_table(scratch / name, extra)
         columns = positions | {"measured": measured, "fitted": fitted}
         rows = np.flatnonzero(present) if export.order is None else export.order[present[export.order]]
         write_table(scratch / "fit.csv", {name: column[rows] for name, column in columns.items()})
@@ -82,6 +81,29 @@ def save_result(result: Result, folder: Path, origin: Origin | None = None) -> P
             export.write_fields(scratch)
         on_root(comm, lambda: write(scratch))
     return folder / "report.html"
+
+
+def _plain_export(result: Result) -> Export:
+    """For a model that does not say how to write its results."""
+
+    def ordered(vector: Array) -> dict[str, Array]:
+        return _in_order(result.model.domain, {"value": vector})
+
+    deviation = None if result.deviation is None else ordered(result.deviation)["value"]
+    samples = [ordered(sample)["value"] for sample in result.samples]
+    return Export("Solution", ordered(result.solution), deviation=deviation, samples=samples)
+
+
+def _uncertainty_tables(export: Export, candidates: list[dict[str, Any]] | None) -> dict[str, dict[str, Array]]:
+    places = {name: column for name, column in (export.solution or {}).items() if name != "value"}
+    tables = {}
+    if export.deviation is not None:
+        tables["deviation.csv"] = places | {"deviation": export.deviation}
+    if export.samples:
+        tables["samples.csv"] = places | {f"sample_{n}": sample for n, sample in enumerate(export.samples, 1)}
+    if candidates:
+        tables["candidates.csv"] = {name: np.array([row[name] for row in candidates]) for name in candidates[0]}
+    return tables
 
 
 def _write_images(view: ImageView, folder: Path) -> None:

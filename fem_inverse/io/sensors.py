@@ -81,6 +81,21 @@ def read_sensors(
     return on_root(comm, read)
 
 
+def read_positions(
+    path: Path, axes: str, chosen: dict[str, ColumnKey | None], decimal: str | None, comm: MPI.Comm
+) -> Sensors:
+    """A table of places with no readings yet. Of the `chosen` columns, those count that it has by name."""
+
+    def read() -> Sensors:
+        table = read_table(path, decimal)
+        headings = {plain(name) for name in table.names}
+        named = {axis: key if plain(str(key or "")) in headings - {""} else None for axis, key in chosen.items()}
+        points = coordinates(table, coordinate_columns(table, axes, named))
+        return Sensors(points, np.full(len(points), np.nan), None, table.lines, "", 0, list(table.warnings))
+
+    return on_root(comm, read)
+
+
 def _field_table(path: Path) -> Table:
     """A mesh file's point data, one row for each node."""
     raw = read_raw_mesh(path)

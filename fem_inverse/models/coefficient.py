@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,9 @@ import ufl
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
+from fem_inverse.core.export import Export
 from fem_inverse.core.parallel import total
+from fem_inverse.core.result import Result
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import as_domain
 from fem_inverse.fem.spaces import coefficient
@@ -20,7 +23,7 @@ from fem_inverse.models.pde import PDEProblem
 class CoefficientProblem(PDEProblem):
     """From m to readings of u, where −∇·(a∇u) = f and a = exp(m), so that a stays positive.
 
-    A result's `solution` and `function` hold m; its files hold a.
+    A result's `solution` and `function` hold m; its files hold a. Its deviation is that of m in both.
 
     Args:
         source: f, as a number, a UFL expression or a dict from regions to numbers; or a list of these,
@@ -67,3 +70,6 @@ class CoefficientProblem(PDEProblem):
 
     def _shown(self, solution: Array) -> tuple[str, Array]:
         return "conductivity", np.exp(solution)
+
+    def export(self, result: Result) -> Export:
+        return replace(super().export(result), logarithmic=True)

@@ -22,9 +22,10 @@ from fem_inverse.core.table_space import TableSpace
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain, GroupKey, as_domain
 from fem_inverse.fem.equation import Equation, Residual
-from fem_inverse.fem.fields import export_fields
+from fem_inverse.fem.fields import export_fields, uncertainty_fields
 from fem_inverse.fem.observation import Observation
 from fem_inverse.fem.spaces import FunctionSpace, as_function
+from fem_inverse.models.point_loads import point_loads
 
 Boundary = Mapping[GroupKey, Any]
 
@@ -145,12 +146,19 @@ class PDEProblem(Operator):
         self._solve(self.domain.vector(parameter))
         return as_function(self.space, self.equations[experiment].values, "state")
 
+    def sensitivities(self, x: Array, points: Any) -> Array:
+        """The rows of F′(x) that sensors at `points` would add, indexed by entry of x, point and experiment."""
+        self._solve(x)
+        blocks = point_loads(self.geometry, self.space, points)
+        return np.hstack([np.stack([each.transposed(loads) for each in self.equations], axis=2) for loads in blocks])
+
     def _shown(self, solution: Array) -> tuple[str, Array]:
         return "parameter", solution
 
     def export(self, result: Result) -> Export:
         name, values = self._shown(result.solution)
         fields = {name: self.domain.function(values), "state": self.state(result.solution)}
+        fields |= uncertainty_fields(result, lambda sample: self._shown(sample)[1])
         export, count = (
             export_fields(self.geometry, fields, {"model": name, "unknowns": self.domain.size}),
             len(self.equations),

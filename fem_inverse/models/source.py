@@ -7,9 +7,10 @@ from typing import Any
 
 import dolfinx
 import numpy as np
+import ufl
 from petsc4py import PETSc
 
-from fem_inverse.core.arrays import Array
+from fem_inverse.core.arrays import Array, by_row
 from fem_inverse.core.errors import InputError, LinearSolveError
 from fem_inverse.core.export import Export
 from fem_inverse.core.linear_solver import LinearSolver
@@ -21,10 +22,11 @@ from fem_inverse.core.result import Result
 from fem_inverse.core.sparse import Entries, SparseForm
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain, GroupKey, as_domain
-from fem_inverse.fem.fields import export_fields
+from fem_inverse.fem.fields import export_fields, uncertainty_fields, within_bounds
 from fem_inverse.fem.observation import Observation
-from fem_inverse.fem.spaces import FunctionSpace, as_function, solver_options
+from fem_inverse.fem.spaces import FunctionSpace, as_function, assemble, coefficient, solver_options
 from fem_inverse.fem.transport import Transport, fixed_values
+from fem_inverse.models.point_loads import point_loads
 
 _HIGHEST_DEGREE = 4
 
@@ -53,6 +55,8 @@ class SourceProblem(LinearOperator):
     Attributes:
         space: The DOLFINx function space of the source and the state.
     """
+
+    domain: FunctionSpace
 
     def __init__(
         self,
@@ -190,8 +194,28 @@ class SourceProblem(LinearOperator):
         y = self._system.solve(multiply(self.state_equation.load, self.domain.vector(source)))
         return as_function(self.space, y * ~self._fixed + self._lift, "state")
 
+    def total(self, region: GroupKey | None = None) -> Array:
+        """This rank's entries of ℓ, where ℓ·x is the source's integral over a region or the whole mesh."""
+        weight = self.domain.indicator
+        if region is not None:
+            weight = weight * coefficient(self.geometry, "the region", {"*": 0.0, region: 1.0})
+        with Owner() as scope:
+            mass = scope.own(assemble(weight * ufl.TrialFunction(self.space) * ufl.TestFunction(self.space) * ufl.dx))
+            integrals = multiply(mass, np.ones(len(self._fixed)))[self.domain.inside]
+        if not anywhere(self.comm, integrals):
+            raise InputError(f"the source is confined to a region apart from {region!r}, so its total there is zero")
+        return integrals
+
+    def sensitivities(self, x: Array, points: Any) -> Array:
+        """The rows of K that sensors at `points` would add, indexed by entry of x, point and experiment."""
+        states = (
+            self._transposed.solve(loads * by_row(~self._fixed, loads), self._transpose)
+            for loads in point_loads(self.geometry, self.space, points)
+        )
+        return np.hstack([multiply(self.state_equation.load, block, transpose=True) for block in states])[..., None]
+
     def export(self, result: Result) -> Export:
-        fields = {"source": result.function, "state": self.state(result.solution)}
+        fields = {"source": result.function, "state": self.state(result.solution)} | uncertainty_fields(result)
         facts = {
             "model": "source",
             "unknowns": self.domain.size,
@@ -199,4 +223,7 @@ class SourceProblem(LinearOperator):
             "cell_peclet": self.peclet,
         }
         facts["linear_solver"] = "direct" if self._system.is_direct else "multigrid"
-        return export_fields(self.geometry, fields, facts)
+        export = export_fields(self.geometry, fields, facts)
+        if export.solution is not None:
+            export.solution["value"] = within_bounds(result, export.solution["value"])
+        return export

@@ -63,7 +63,7 @@ def field_figure(view: MeshView, sensors: Array, measured: Array, quantity: str)
     titles = [f"Recovered {unknown}", f"Fitted {literal(quantity)}"]
     scales = [colours(solution, signed=True), colours(np.concatenate([state, measured]))]
     if view.points.shape[1] == 3:
-        return _cuts_figure(view, [solution, state], titles, scales)
+        return cuts_figure(view, [solution, state], titles, scales)
     figure, panels = map_grid(view.points, 2)
     for axes, values, title, scale in zip(panels, (solution, state), titles, scales, strict=True):
         image = axes.tripcolor(*view.points.T, values, triangles=view.simplices, shading="gouraud", **scale)
@@ -77,11 +77,12 @@ def field_figure(view: MeshView, sensors: Array, measured: Array, quantity: str)
     return figure
 
 
-def _cuts_figure(view: MeshView, fields: list[Array], titles: list[str], scales: list[dict[str, Any]]) -> Figure:
-    """Cuts through the cell where the unknown is greatest."""
-    centre = view.points[view.simplices[np.abs(fields[0][view.simplices].sum(axis=1)).argmax()]].mean(axis=0)
-    figure = new_figure(10.5, 7)
-    grid = figure.subplots(2, 3)
+def cuts_figure(view: MeshView, fields: list[Array], titles: list[str], scales: list[dict[str, Any]]) -> Figure:
+    """A row for each field, of cuts through the cell where the unknown is greatest."""
+    unknown = next(iter(view.fields.values()))
+    centre = view.points[view.simplices[np.abs(unknown[view.simplices].sum(axis=1)).argmax()]].mean(axis=0)
+    figure = new_figure(10.5, 3.5 * len(fields))
+    grid = figure.subplots(len(fields), 3, squeeze=False)
     for normal in range(3):
         others = [axis for axis in range(3) if axis != normal]
         corners = cut(

@@ -15,6 +15,7 @@ from fem_inverse.report.interface import interface_figure
 from fem_inverse.report.maps import MOST_MARKERS, field_figure, frame
 from fem_inverse.report.page import Page, literal, new_figure
 from fem_inverse.report.series import history_figure, time_axis
+from fem_inverse.report.uncertainty import show_candidates, show_deviation, show_intervals
 
 _FACTS = {
     "readings": "Readings fitted",
@@ -86,6 +87,10 @@ def result_page(export: Export, readings: Readings, summary: dict[str, Any], set
     elif export.solution is not None:
         page.figure(_curve_figure(export.solution), "The solution")
     page.table((label, summary[key]) for key, label in _FACTS.items() if summary.get(key) is not None)
+
+    show_intervals(page, summary)
+    show_deviation(page, export, readings.positions[readings.used], summary)
+    show_candidates(page, export, readings.positions[readings.used], summary)
 
     if holes := summary.get("boreholes"):
         page.heading("Depths at the boreholes (m)")

@@ -23,13 +23,18 @@ def time_axis(axes: Axes, times: Array) -> None:
         axes.set_xlabel("time (s)")
 
 
+def close_ups(order: Array) -> list[Array]:
+    """The rows of each panel: all, and for a long record its middle."""
+    middle = len(order) // 2
+    return [order] + [order[middle - _CLOSE_UP // 2 : middle + _CLOSE_UP // 2]] * (len(order) > 4 * _CLOSE_UP)
+
+
 def history_figure(
     view: SeriesView, title: str, measured: Array, used: Array, names: list[str], truth: Array | None
 ) -> Figure:
     """The unknown and the readings over time. Grey marks the ends that the readings do not determine."""
     order = np.argsort(view.times)
-    middle = len(order) // 2
-    parts = [order] + [order[middle - _CLOSE_UP // 2 : middle + _CLOSE_UP // 2]] * (len(order) > 4 * _CLOSE_UP)
+    parts = close_ups(order)
     measured, used = measured.reshape(len(order), -1), used.reshape(len(order), -1)
     figure = new_figure(10.5, 3.8 * len(parts))
     for axes, rows in zip(figure.subplots(len(parts), 1, squeeze=False).flat, parts, strict=True):

@@ -22,7 +22,7 @@ from fem_inverse.core.result import Result
 from fem_inverse.core.space import Space
 from fem_inverse.fem.domain import as_domain
 from fem_inverse.fem.dual_cells import dual_intervals, dual_polygons
-from fem_inverse.fem.fields import export_fields
+from fem_inverse.fem.fields import export_fields, uncertainty_fields
 from fem_inverse.fem.probes import as_points, locate_inside, probe_matrix
 from fem_inverse.fem.spaces import FunctionSpace
 from fem_inverse.models.gravity.ground import covering_mesh, ground_level, nearest
@@ -213,9 +213,8 @@ class GravityProblem(Operator):
                 )
         if misses := [hole["recovered"] - hole["known"] for hole in facts["boreholes"] if hole["withheld"]]:
             facts["borehole_rms"] = float(np.sqrt(np.mean(np.square(misses))))
-        export = export_fields(
-            self.mesh, {name: self.domain.function(values) for name, values in fields.items()}, facts
-        )
+        functions = {name: self.domain.function(values) for name, values in fields.items()}
+        export = export_fields(self.mesh, functions | uncertainty_fields(result), facts)
         if not isinstance(export.view, MeshView):
             return export
         return replace(

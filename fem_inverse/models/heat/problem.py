@@ -18,7 +18,7 @@ from fem_inverse.core.parallel import joined, on_root, total
 from fem_inverse.core.result import Result
 from fem_inverse.core.sparse import SparseForm
 from fem_inverse.core.table_space import TableSpace
-from fem_inverse.fem.fields import write_xdmf
+from fem_inverse.fem.fields import uncertainty_fields, within_bounds, write_xdmf
 from fem_inverse.fem.timeline import TimeSpace
 from fem_inverse.models.heat import convolution
 from fem_inverse.models.heat.bodies import Body
@@ -99,6 +99,7 @@ class HeatProblem(LinearOperator):
             raise InputError(f"a record of {count} steps is too short for {comm.size} ranks; use fewer")
         settle = 0.0 if self._at_rest else self.response_time / 2
         self.determined = (first + settle, last - self.response_time / 4)
+        self._midpoint = midpoint
         self._initial = 0.0 if midpoint and initial is None else initial
         length = _PRIOR_LENGTH * max(self.response_time, step) if prior_length is None else prior_length
         background = self._background(response, bool(getattr(body, "dirichlet", None)), ambient)
@@ -172,8 +173,27 @@ class HeatProblem(LinearOperator):
         values = self._grid.interpolated(solution)
         return joined(self.comm, values)[np.argsort(joined(self.comm, self._grid.rows))]
 
+    def mean(self, start: Any, end: Any) -> Array:
+        """This rank's entries of ℓ, where ℓ·x is the unknown's mean from `start` to `end`, given as the times are."""
+        stamped, step = np.issubdtype(self.times.dtype, np.datetime64), self._step
+        try:
+            ends = np.array([start, end], "datetime64[us]" if stamped else float)
+        except (TypeError, ValueError):
+            raise InputError(f"give the start and the end as {'stamps' if stamped else 'seconds'}") from None
+        low, high = (ends - self.times.min()) / np.timedelta64(1, "s") if stamped else ends
+        if not self.seconds.min() - 1e-6 * step <= low < high <= self.seconds.max() + 1e-6 * step:
+            limits = np.array([self.times.min(), self.times.max()])
+            first, last = _as_text(limits) if stamped else (f"{limit:.10g} s" for limit in limits)
+            raise InputError(f"an interval must end after it starts, and lie within the record, from {first} to {last}")
+        assert self.domain.points is not None
+        # The integral of each node's basis function up to either end, in steps.
+        reach = (np.array([low, high]) - self.domain.points) / step
+        hat = reach.clip(-1, 1)
+        areas = reach.clip(-0.5, 0.5) if self._midpoint else hat - hat * np.abs(hat) / 2
+        return (areas[:, 1] - areas[:, 0]) * step / (high - low)
+
     def export(self, result: Result) -> Export:
-        history, sensors = self.history(result.solution), self.range.size // len(self.times)
+        history, sensors = within_bounds(result, self.history(result.solution)), self.range.size // len(self.times)
         stamped = np.issubdtype(self.times.dtype, np.datetime64)
         times = _as_text(self.times) if stamped else self.seconds
         positions = {"time": np.repeat(times, sensors)}
@@ -195,7 +215,16 @@ class HeatProblem(LinearOperator):
         view = SeriesView(
             self.times if stamped else self.seconds, history, ends, sensors, self.unknown == "temperature"
         )
-        return Export(title, {"time": times, "value": history}, view, partial(write_xdmf, [function]), facts, positions)
+        return Export(
+            title,
+            {"time": times, "value": history},
+            view,
+            partial(write_xdmf, [function, *uncertainty_fields(result).values()]),
+            facts,
+            positions,
+            deviation=None if result.deviation is None else self.history(result.deviation),
+            samples=[self.history(sample) for sample in result.samples],
+        )
 
 
 def _resting_level(seconds: Array, levels: Array, response_time: float) -> float | None:

@@ -1,0 +1,71 @@
+"""What a command adds to its fit on request: intervals, the deviation, samples and where to measure next."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from fem_inverse.cli.job import Job
+from fem_inverse.cli.survey import inside
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.errors import FemInverseError, InputError
+from fem_inverse.core.operator import Operator
+from fem_inverse.core.result import Result
+from fem_inverse.io.sensors import Sensors, read_positions
+from fem_inverse.solvers.laplace import laplace
+from fem_inverse.solvers.placement import check_candidates, rank_positions
+
+if TYPE_CHECKING:
+    from fem_inverse.fem.domain import Domain
+
+
+def read_candidates(job: Job, domain: Domain, model: Operator) -> Sensors | None:
+    settings, path = job.settings, job.settings["candidates"]
+    if path is None:
+        return None
+    listed = read_positions(path, domain.axes, {axis: settings[axis] for axis in "xyz"}, settings["decimal"], job.comm)
+    candidates = inside(domain, listed, path, settings["drop_outside"])
+    try:
+        check_candidates(len(candidates.points), model.domain.size)
+    except InputError as error:
+        raise InputError(error.cause, path) from None
+    return candidates
+
+
+def assess(
+    job: Job, result: Result, quantities: dict[str, Array] | None = None, candidates: Sensors | None = None
+) -> None:
+    """Add to `result` what the settings ask for. `quantities` are those of the intervals, by name."""
+    noise, count = job.settings["noise"], job.settings["samples"]
+    spread = job.settings["uncertainty"] or count
+    if not result.converged:
+        if spread or quantities or candidates:
+            result.warnings.append("The fit did not converge, so its uncertainty was not worked out.")
+        return
+    for name, quantity in (quantities or {}).items():
+        from fem_inverse.solvers.convex.intervals import guaranteed_interval
+
+        with _sparing_the_fit(job, result, f"interval for the {name}"):
+            guaranteed_interval(result, quantity, noise=noise, name=name)
+    if spread:
+        with _sparing_the_fit(job, result, "uncertainty"):
+            result.samples = laplace(result, noise=noise).samples(range(count or 0))
+    if candidates is not None:
+        result.warnings += candidates.warnings
+        with _sparing_the_fit(job, result, "ranking of the candidates"):
+            rank_positions(result, candidates.points, noise=noise)
+            result.details["candidates"] = [
+                {"rank": row["rank"], "line": int(candidates.lines[row.pop("index")]), **row}
+                for row in result.details["candidates"]
+            ]
+
+
+@contextmanager
+def _sparing_the_fit(job: Job, result: Result, what: str) -> Iterator[None]:
+    try:
+        yield
+    except FemInverseError as error:
+        result.warnings.append(f"There is no {what}: {error}.")
+        kind = InputError if isinstance(error, InputError) else FemInverseError
+        job.late_error = job.late_error or kind(f"the fit was written, but with no {what}: {error}")
