@@ -38,13 +38,16 @@ def run(job: Job) -> None:
         }
         result = job.fit(model, log.values, log.errors)
         result.warnings[:0] = log.warnings
+        assess(job, result, means)
         facts: dict[str, Any] = {"missing": log.missing}
         if log.truth is not None:
             inside = (model.seconds >= model.determined[0]) & (model.seconds <= model.determined[1])
-            errors = (model.history(result.solution) - log.truth)[inside & ~np.isnan(log.truth)]
+            inside &= ~np.isnan(log.truth)
+            errors = (model.history(result.solution) - log.truth)[inside]
             if len(errors):
                 facts |= {"truth_rms": np.sqrt(np.mean(errors**2)), "truth_max": np.abs(errors).max()}
-        assess(job, result, means)
+            if len(errors) and result.deviation is not None:
+                facts["truth_within"] = np.mean(np.abs(errors) <= 2 * model.history(result.deviation)[inside])
         job.finish(result, log.names, np.repeat(log.lines, len(log.names)), facts, log.truth)
 
 

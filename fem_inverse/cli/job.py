@@ -19,6 +19,7 @@ from fem_inverse.cli.settings import Command
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import FemInverseError, NotConverged
 from fem_inverse.core.operator import LinearOperator
+from fem_inverse.core.parallel import anywhere
 from fem_inverse.core.result import Result
 from fem_inverse.io.folder import check_folder, is_among
 from fem_inverse.io.results import FILES, IMAGE_FILES, MESH_FILES, Origin, save_result
@@ -87,6 +88,10 @@ class Job:
         if (outliers := result.details.get("outliers")) and lines is not None:
             where = result.warnings.index(outlier_warning(len(outliers)))
             result.warnings[where] = outlier_warning(len(outliers), f", on {listed_lines(np.unique(lines[outliers]))}")
+        if result.bounds is not None and self.command.name in ("source", "heat", "coefficient"):
+            for name, bound in (("lower", result.bounds.lower), ("upper", result.bounds.upper)):
+                if not anywhere(self.comm, result.solution != bound):
+                    result.warnings.append(f"The solution lies on its {name} bound everywhere; check --{name}.")
         settings = stored(self.settings, self.out)
         case = case_text(self.command, settings) if self._writes_case else None
         shown = {

@@ -27,14 +27,14 @@ def mesh_and_sensors(job: Job) -> tuple[Domain, Sensors, dict[str, Any]]:
     return domain, sensors, {"missing": sensors.missing, "outside": len(listed.values) - len(sensors.values)}
 
 
-def inside(domain: Domain, sensors: Sensors, path: Path, drop: bool) -> Sensors:
-    """The sensors in the mesh or just off it. Any other is an error, unless `drop`."""
+def inside(domain: Domain, sensors: Sensors, path: Path, drop: bool, kind: str = "sensor") -> Sensors:
+    """The sensors in the mesh or just off it. Any other is an error, unless `drop`. Messages call each a `kind`."""
     outside = np.isinf(locate(domain, sensors.points).distance)
     if not outside.any():
         return sensors
     lines = sensors.lines[outside]
     if drop and not outside.all():
-        warning = f"{path.name}: left out {len(lines)} sensors outside the mesh, on {listed_lines(lines)}."
+        warning = f"{path.name}: left out {len(lines)} {kind}s outside the mesh, on {listed_lines(lines)}."
         return replace(sensors.select(~outside), warnings=[*sensors.warnings, warning])
     where = ", ".join(f"{x:.10g}" for x in sensors.points[outside][0])
     others = f", and so do {len(lines) - 1} more ({listed_lines(lines[1:])})" if len(lines) > 1 else ""
@@ -45,4 +45,4 @@ def inside(domain: Domain, sensors: Sensors, path: Path, drop: bool) -> Sensors:
         )
         hint = f"the mesh spans {spans}, so check the units and the columns (--x, --y)"
         remedy = hint if outside.all() else f"{hint}; or {remedy}"
-    raise InputError(f"the sensor at ({where}) lies outside the mesh{others}; {remedy}", path, int(lines[0]))
+    raise InputError(f"the {kind} at ({where}) lies outside the mesh{others}; {remedy}", path, int(lines[0]))

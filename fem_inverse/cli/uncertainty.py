@@ -25,7 +25,7 @@ def read_candidates(job: Job, domain: Domain, model: Operator) -> Sensors | None
     if path is None:
         return None
     listed = read_positions(path, domain.axes, {axis: settings[axis] for axis in "xyz"}, settings["decimal"], job.comm)
-    candidates = inside(domain, listed, path, settings["drop_outside"])
+    candidates = inside(domain, listed, path, settings["drop_outside"], "candidate")
     try:
         check_candidates(len(candidates.points), model.domain.size)
     except InputError as error:

@@ -28,6 +28,7 @@ _FACTS = {
     "determined": "Determined from and to",
     "truth_rms": "RMS error there, against the true value",
     "truth_max": "Largest error there",
+    "truth_within": "Share of those errors within two deviations",
     "borehole_rms": "RMS error at the withheld boreholes (m)",
     "regional": "Regional field",
     "inverse_norm": "‖B‖",

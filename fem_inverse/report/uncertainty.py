@@ -136,22 +136,26 @@ def _band_figure(export: Export, solution: dict[str, Array], deviation: Array) -
     if export.logarithmic:
         low, high = values * np.exp(-2 * deviation), values * np.exp(2 * deviation)
     parts = close_ups(np.argsort(places))
-    figure = new_figure(10.5, 3.6 * len(parts))
-    for axes, rows in zip(figure.subplots(len(parts), 1, squeeze=False).flat, parts, strict=True):
+    figure = new_figure(10.5, 3.4 * len(parts) + 1.7)
+    panels = list(figure.subplots(len(parts) + 1, 1, height_ratios=[2, 1, 2][: len(parts) + 1]))
+    # Against a large swing the band is too thin to see, so the deviation has a panel of its own.
+    panels[1].plot(places[parts[0]], deviation[parts[0]], color="C3", linewidth=1)
+    panels[1].set(ylabel="deviation", ylim=(0, None))
+    for axes, rows in zip(panels[::2], parts, strict=True):
         axes.fill_between(places[rows], low[rows], high[rows], color="C3", alpha=0.25, lw=0, label="± 2 deviations")
         axes.plot(places[rows], values[rows], color="C3", linewidth=1, label=export.title.lower(), zorder=3)
         for number, sample in enumerate(export.samples[:_SAMPLES_SHOWN]):
             axes.plot(places[rows], sample[rows], color="0.3", linewidth=0.4, label=None if number else "samples")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    for axes in panels:
         axes.margins(x=0)
         if isinstance(view, SeriesView):
             time_axis(axes, places)
         else:
-            axes.set_xlabel(name)
-        if isinstance(view, InterfaceView):
-            axes.invert_yaxis()
-            axes.set(xlabel="x (m)", ylabel="depth (m)")
-        if rows is parts[0]:
-            figure.legend(loc="outside upper center", ncols=3, frameon=False)
+            axes.set_xlabel("x (m)" if isinstance(view, InterfaceView) else name)
+    if isinstance(view, InterfaceView):
+        panels[0].invert_yaxis()
+        panels[0].set_ylabel("depth (m)")
     return figure
 
 
