@@ -5,12 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.parallel import anywhere
+from fem_inverse.core.space import Space
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,13 @@ class Bounds:
         if anywhere(space.comm, ~((low <= high) & (low < np.inf) & (high > -np.inf))):
             raise InputError("the lower bound must be a number that is not above the upper one")
         return Bounds(low, high)
+
+    @staticmethod
+    def none(space: Space) -> Bounds:
+        return Bounds(space.vector(-np.inf), space.vector(np.inf))
+
+    def exist(self, comm: MPI.Comm) -> bool:
+        return anywhere(comm, np.isfinite(self.lower) | np.isfinite(self.upper))
 
     def clip(self, x: Array) -> Array:
         return np.clip(x, self.lower, self.upper)

@@ -43,10 +43,10 @@ class Readings:
     def rms(self, values: Array) -> float:
         return self.dot(self.weights, values**2) ** 0.5
 
-    def unreachable(self, noise: float) -> str:
+    def unreachable(self, noise: float, bounded: bool = False) -> str:
         level = f"the noise level {noise:.4g}" if self.same_errors else "the stated errors"
         return (
-            f"no solution meets the readings within {level}: they contradict each other or the model by "
-            "more than that. Check the level, the boundary values and the coefficients, refine the mesh, "
-            "or leave the noise level out to have it estimated"
+            f"no solution {'within the bounds ' * bounded}meets the readings within {level}: they contradict each "
+            "other or the model by more than that. Check the level, the boundary values and the coefficients, "
+            "refine the mesh, or leave the noise level out to have it estimated"
         )

@@ -52,6 +52,14 @@ class Columns:
         wanted = joined(self.problem.comm, np.flatnonzero(self.problem.used) + self.problem.space.offset)
         self.add(np.setdiff1d(wanted, self.indices))
 
+    def representers(self, first: int) -> Array | None:
+        """Those of the set's readings from number `first` on, or None if they are too many to keep."""
+        if self._representers is None:
+            return None
+        ends = np.cumsum([kept.shape[1] for kept in self._representers])
+        later = [kept[:, first - end :] for kept, end in zip(self._representers, ends, strict=True) if end > first]
+        return np.hstack([np.zeros((self.problem.model.domain.local_size, 0)), *later])
+
     def predict(self, coefficients: Array) -> Array:
         """The prediction at all readings, from coefficients on this set."""
         if not self._representers:

@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 
 from fem_inverse.core.errors import InputError, NotConverged, require_positive
-from fem_inverse.core.operator import LinearOperator
+from fem_inverse.core.operator import LinearOperator, Operator
 from fem_inverse.core.parallel import anywhere
 from fem_inverse.core.result import Result
+from fem_inverse.solvers.bounds import Bounds
+from fem_inverse.solvers.convex.path import ConvexPath
+from fem_inverse.solvers.convex.rules import choose
 from fem_inverse.solvers.linear.forms import Forms
 from fem_inverse.solvers.linear.least_squares import LeastSquaresPath
 from fem_inverse.solvers.linear.linf import LinfPath
@@ -31,7 +34,7 @@ def outlier_warning(count: int, where: str = "") -> str:
 
 
 def fit_linf(
-    model: LinearOperator,
+    model: Operator,
     values: Any,
     *,
     alpha: str | float = "auto",
@@ -41,13 +44,16 @@ def fit_linf(
     method: str = "auto",
     sigma: float = PAPER_SIGMA,
     keep_outliers: bool = False,
+    lower: Any = None,
+    upper: Any = None,
 ) -> Result:
-    """Minimise ½·max|F(x) − values|² + ½·α·‖x − guess‖². Collective.
+    """Minimise ½·max|F(x) − values|² + α·R(x − guess). Collective.
 
     Choose it when the errors are bounded, as those of rounding are. For errors with tails, use `fit_l2`.
 
     Args:
-        model: A linear model. The norm of its domain is the prior.
+        model: Its prior is R: half the squared L² or H¹ norm, the total variation, or the L¹ norm. A nonlinear
+            model takes no balancing rule, and has all its readings fitted.
         values: All readings, on every rank; or a field, as a DOLFINx function. NaN marks a missing one.
         alpha: A number, or a rule. "auto" needs no tuning. "discrepancy" fits to the noise level.
             "balance" is the balancing principle, free of units, and "balance-paper" that of Clason.
@@ -58,11 +64,16 @@ def fit_linf(
         sigma: The constant of "balance-paper".
         keep_outliers: Fit every reading. By default the few that no smooth solution can meet are set
             aside, and `result.details["outliers"]` lists their indices.
+        lower, upper: Bounds on the unknown, as numbers or vectors. They are met exactly.
 
     Raises:
         NotConverged: If α runs away or nothing meets the noise bound. It carries the last iterate.
     """
-    return _fit("linf", model, values, alpha, noise, errors, guess, method, sigma, keep_outliers)
+    if not isinstance(model, LinearOperator):
+        from fem_inverse.solvers.nonlinear.fit import fit_nonlinear_linf  # late: it builds on the linear fits
+
+        return fit_nonlinear_linf(model, values, alpha, noise, errors, guess, lower, upper)
+    return _fit("linf", model, values, alpha, noise, errors, guess, method, sigma, keep_outliers, lower, upper)
 
 
 def fit_l2(
@@ -75,12 +86,14 @@ def fit_l2(
     guess: Any = None,
     method: str = "auto",
     sigma: float = PAPER_SIGMA,
+    lower: Any = None,
+    upper: Any = None,
 ) -> Result:
-    """Minimise ½·mean|F(x) − values|² + ½·α·‖x − guess‖². Collective.
+    """Minimise ½·mean|F(x) − values|² + α·R(x − guess) for a linear model. Collective.
 
     The arguments are those of `fit_linf`, but `noise` and `errors` are standard deviations.
     """
-    return _fit("l2", model, values, alpha, noise, errors, guess, method, sigma, True)
+    return _fit("l2", model, values, alpha, noise, errors, guess, method, sigma, True, lower, upper)
 
 
 def _fit(
@@ -94,6 +107,8 @@ def _fit(
     method: str,
     sigma: float,
     keep_outliers: bool,
+    lower: Any,
+    upper: Any,
 ) -> Result:
     if not isinstance(model, LinearOperator):
         raise InputError(f"this fit needs a linear model, not a {type(model).__name__}")
@@ -104,6 +119,7 @@ def _fit(
     started = time.perf_counter()
     problem = Problem(model, values, errors, guess)
     forms = Forms(problem, method)
+    bounds = None if lower is None and upper is None else Bounds.of(model, lower, upper)
     step = rounding_step(problem.comm, problem.measured[problem.used]) if errors is None else None
     if errors is not None and noise is None:
         noise = 1.0  # the rows are scaled by their errors
@@ -118,18 +134,25 @@ def _fit(
         if guess is None and anywhere(problem.comm, problem.guess):
             problem.centre(model.domain.vector(model.default_guess(np.where(problem.used, problem.measured, np.nan))))
             scatter = None
-    chooser = Chooser(LinfPath(forms) if fit == "linf" else LeastSquaresPath(forms), step, scatter)
+    smooth = LinfPath(forms) if fit == "linf" else LeastSquaresPath(forms)
+    chooser = Chooser(smooth, step, scatter)
     if outliers:
         chooser.warnings.append(outlier_warning(len(outliers)))
     if screening.has_tails:
         chooser.warnings.append(_TAILS)
     try:
-        point, failure = chooser.choose(rule, noise, require_positive("sigma", sigma)), None
+        sigma, failure = require_positive("sigma", sigma), None
+        if bounds is None and model.domain.penalty is None:
+            point = chooser.choose(rule, noise, sigma)
+        else:
+            with ConvexPath(smooth, bounds) as path:
+                point = choose(chooser, path, rule, noise, sigma)
     except Stalled as stalled:
         point, failure = stalled.point, str(stalled)
-    solution = problem.guess + problem.representers(point.coefficients)
+    solution = problem.solution(point) if bounds is None else bounds.clip(problem.solution(point))
     details = {"fit": fit, "alpha_rule": rule if isinstance(rule, str) else "given", **chooser.facts}
     details |= {"misfit": point.misfit, "solution_norm": point.norm, **point.details, "outliers": outliers}
+    details["noise_given"] = noise
     gap = point.details.get("duality_gap")
     result = Result(
         model=model,
@@ -145,6 +168,7 @@ def _fit(
         details=details,
         warnings=[*model.warnings, *chooser.warnings],
         errors=problem.errors,
+        bounds=bounds,
     )
     if failure is not None:
         raise NotConverged(result)

@@ -18,6 +18,8 @@ _PROBES = 6
 
 
 class LeastSquaresPath:
+    linf = False
+
     def __init__(self, forms: Forms) -> None:
         self.forms, self.problem = forms, forms.problem
         self.history: list[dict] = []
@@ -25,6 +27,10 @@ class LeastSquaresPath:
         if self.dense:
             forms.columns.add_all()
         self._spectrum: Array | None = None
+
+    @property
+    def scale(self) -> float:
+        return self.problem.scale
 
     def measure(self, values: Array) -> float:
         return self.problem.rms(values)

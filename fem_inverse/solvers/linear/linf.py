@@ -14,10 +14,23 @@ from fem_inverse.solvers.linear.working_set import WorkingSet
 # The bound is met to this share of itself where rounding allows.
 _TOLERANCE = 1e-9
 # A relative duality gap above this is a failure.
-_WORST_GAP = 1e-4
+WORST_GAP = 1e-4
+
+
+def certified(point: Point) -> Point:
+    gap = point.details["duality_gap"]
+    if not gap <= WORST_GAP:
+        raise Stalled(
+            f"at α = {point.alpha:.3g} the duality gap stays at {gap:.1g} of the objective: this α is "
+            "too small for double precision; use a larger one, or a larger noise level",
+            point,
+        )
+    return point
 
 
 class LinfPath:
+    linf = True
+
     def __init__(self, forms: Forms) -> None:
         self.forms, self.problem = forms, forms.problem
         self.history: list[dict] = []
@@ -25,29 +38,23 @@ class LinfPath:
         zero = np.zeros_like(self.problem.data)
         self.state = self.cold = Iterate.at(zero, zero, 0.0, self.problem.data)
 
+    @property
+    def scale(self) -> float:
+        return self.problem.scale
+
     def measure(self, values: Array) -> float:
         return self.problem.peak(values)
 
     def solve(self, alpha: float) -> Point:
         """The Tikhonov form."""
-        return self._certified(self._minimise(alpha, None))
+        return certified(self._minimise(alpha, None))
 
     def meet(self, bound: float) -> Point:
         """The Morozov form: the least ‖x‖ with max|Kx − y| ≤ bound."""
         point = self._minimise(self.problem.scale, bound)
-        if not point.misfit <= bound * (1 + _WORST_GAP):
+        if not point.misfit <= bound * (1 + WORST_GAP):
             raise Stalled(self.problem.unreachable(bound), point)
-        return self._certified(point)
-
-    def _certified(self, point: Point) -> Point:
-        gap = point.details["duality_gap"]
-        if not gap <= _WORST_GAP:
-            raise Stalled(
-                f"at α = {point.alpha:.3g} the duality gap stays at {gap:.1g} of the objective: this α is "
-                "too small for double precision; use a larger one, or a larger noise level",
-                point,
-            )
-        return point
+        return certified(point)
 
     def _minimise(self, alpha: float, bound: float | None) -> Point:
         problem, state = self.problem, self.state

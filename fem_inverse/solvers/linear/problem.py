@@ -23,7 +23,10 @@ from fem_inverse.solvers.readings import Readings
 
 @dataclass
 class Point:
-    """The minimiser for one α. `misfit` is measured in the norm of the data term."""
+    """The minimiser for one α. `misfit` is measured in the norm of the data term.
+
+    `solution` is there where the coefficients do not give it.
+    """
 
     alpha: float
     coefficients: Array
@@ -31,6 +34,7 @@ class Point:
     misfit: float
     norm: float
     details: dict[str, Any] = field(default_factory=dict)
+    solution: Array | None = None
 
     def record(self) -> dict[str, Any]:
         return {"alpha": self.alpha, "misfit": self.misfit, "norm": self.norm, **self.details}
@@ -60,6 +64,9 @@ class Problem(Readings):
 
     def representers(self, coefficients: Array) -> Array:
         return self.model.representers(coefficients / by_row(self.errors, coefficients))
+
+    def solution(self, point: Point) -> Array:
+        return self.guess + self.representers(point.coefficients) if point.solution is None else point.solution
 
     def observe(self, block: Array) -> Array:
         return multiply(self.model.matrix, block) / by_row(self.errors, block)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
+from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.progress import progress
 from fem_inverse.solvers.linear.least_squares import LeastSquaresPath
@@ -16,12 +17,27 @@ from fem_inverse.solvers.linear.noise import ROUNDING_DEVIATION, Scatter, estima
 from fem_inverse.solvers.linear.problem import Point, Stalled
 from fem_inverse.solvers.linear.search import LARGEST, SMALLEST
 
-Path = LinfPath | LeastSquaresPath
-
 PAPER_SIGMA = 0.008
 _PAPER_FIRST_ALPHA = 0.1
 _BALANCE_SIGMA = 0.1
 _BALANCE_STEPS = 100
+
+
+class Path(Protocol):
+    """The minimisers of one problem, by α or by misfit. `scale` is a large α."""
+
+    problem: Problem
+    history: list[dict]
+    linf: bool
+
+    @property
+    def scale(self) -> float: ...
+
+    def measure(self, values: Array) -> float: ...
+
+    def solve(self, alpha: float) -> Point: ...
+
+    def meet(self, level: float, /) -> Point: ...
 
 
 @dataclass
@@ -33,26 +49,30 @@ class Chooser:
     scatter: Scatter | None
     facts: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    guess_is_allowed: bool = True
+    GUESS_MEETS: ClassVar = "The prior guess already meets the readings within their noise, so it is the solution."
 
     def __post_init__(self) -> None:
         self.problem = problem = self.path.problem
         self.signal = self.path.measure(problem.data)
         self.least = problem.model.least_noise * self.signal
         # The misfit that rounding alone leaves.
-        self.floor = (self.step or 0.0) * (0.5 if isinstance(self.path, LinfPath) else ROUNDING_DEVIATION)
+        self.floor = (self.step or 0.0) * (0.5 if self.path.linf else ROUNDING_DEVIATION)
         self.facts["rounding_step"] = self.step
 
     def choose(self, rule: str | float, noise: float | None, sigma: float) -> Point:
         if self.signal == 0:
-            return self._guess(np.inf if isinstance(rule, str) else rule)
+            if self.guess_is_allowed:
+                return self._guess(np.inf if isinstance(rule, str) else rule)
+            rule = self.path.scale if isinstance(rule, str) else rule
         if not isinstance(rule, str):
-            self._because("α was given.")
+            self.because("α was given.")
             return self.path.solve(rule)
         if rule == "balance-paper":
-            self._because(f"Balancing principle as Clason prints it, with σ = {sigma:g}. It depends on the units.")
+            self.because(f"Balancing principle as Clason prints it, with σ = {sigma:g}. It depends on the units.")
             return self._balance(lambda point: sigma, _PAPER_FIRST_ALPHA)
         if rule == "balance":
-            return self._balance_unit_free(self.problem.scale)
+            return self._balance_unit_free(self.path.scale)
         if noise is not None:
             level = f"the given noise level, {noise:.4g}" if self.problem.same_errors else "each reading's error"
             return self._meet(noise, f"Discrepancy principle: the smallest solution that fits within {level}.")
@@ -63,19 +83,21 @@ class Chooser:
                     "give the noise level, or use the rule 'auto'"
                 )
             return self._meet_rounding()
+        assert isinstance(self.path, LinfPath | LeastSquaresPath)
         return self._auto_linf(self.path) if isinstance(self.path, LinfPath) else self._auto_l2(self.path)
 
-    def _because(self, explanation: str, noise: float | None = None) -> None:
+    def because(self, explanation: str, noise: float | None = None) -> None:
         self.facts |= {"alpha_explanation": explanation, "noise_level": noise}
 
     def _guess(self, alpha: float) -> Point:
-        self.warnings.append("The prior guess already meets the readings within their noise, so it is the solution.")
+        self.warnings.append(self.GUESS_MEETS)
         zero = np.zeros_like(self.problem.data)
         return Point(alpha, zero, zero, self.signal, 0.0)
 
     def _meet(self, level: float, explanation: str) -> Point:
-        self._because(explanation, level)
-        return self._guess(np.inf) if self.signal <= level * (1 + 1e-9) else self.path.meet(level)
+        self.because(explanation, level)
+        met = self.guess_is_allowed and self.signal <= level * (1 + 1e-9)
+        return self._guess(np.inf) if met else self.path.meet(level)
 
     def _meet_rounding(self) -> Point:
         return self._meet(
@@ -88,12 +110,12 @@ class Chooser:
         return _BALANCE_SIGMA * self.path.measure(point.predicted)
 
     def _balance_unit_free(self, alpha: float, floor: float = 0.0) -> Point:
-        self._because("Balancing principle, free of units: ½α‖x‖² = 0.1 · signal · misfit.")
+        self.because("Balancing principle, free of units: ½α‖x‖² = 0.1 · signal · misfit.")
         return self._balance(self._unit_free_sigma, alpha, floor)
 
     def _balance(self, sigma: Callable[[Point], float], alpha: float, floor: float = 0.0) -> Point:
         """The fixed-point iteration α ← σ·misfit / (½‖x‖²). It gives up once the misfit is below `floor`."""
-        scale, remedy = self.problem.scale, "use the rule 'auto', or give the noise level or α"
+        scale, remedy = self.path.scale, "use the rule 'auto', or give the noise level or α"
         for _ in range(_BALANCE_STEPS):
             point = self.path.solve(alpha)
             progress(f"balancing: α = {alpha:.4g}, misfit {point.misfit:.4g}")
@@ -128,7 +150,7 @@ class Chooser:
         least = max(self.floor, self.least)
         # With many readings the scatter is dear to estimate, and these two cases do not need it.
         if self.scatter is None and not path.forms.least_squares_is_cheap:
-            balanced = self._try_balance(self.problem.scale, least)
+            balanced = self._try_balance(self.path.scale, least)
             if balanced is not None:
                 facts = dict(self.facts)
                 if balanced.misfit <= 2 * self.floor and (rounded := self._try_rounding()):

@@ -38,7 +38,7 @@ class WorkingSet:
                 return state, True
             if reached < np.inf or not columns.pick(problem.used).any():
                 binding = int(np.count_nonzero(columns.pick(state.q)))
-                added = self._spread_out(excess, max(_FEWEST_ADDED, binding // 2))
+                added = self.spread_out(excess, max(_FEWEST_ADDED, binding // 2))
                 if len(columns) + len(added) > self.capacity:
                     break
                 columns.add(added)
@@ -70,7 +70,7 @@ class WorkingSet:
         hopeless = newton.fixed_bound and np.max(end.excess * rows[:, 1]) > max(tolerance, 1e-4) * end.c
         return state, not hopeless
 
-    def _spread_out(self, excess: Array, count: int) -> Array:
+    def spread_out(self, excess: Array, count: int) -> Array:
         """Up to `count` readings that break the bound: the worst of each neighbourhood, worst first."""
         space = self.problem.space
         local = np.flatnonzero(excess > 0)

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.matrices import multiply
-from fem_inverse.core.operator import LinearOperator
 from fem_inverse.core.parallel import joined
 from fem_inverse.solvers.linear.forms import Forms
 from fem_inverse.solvers.linear.least_squares import LeastSquaresPath
 from fem_inverse.solvers.linear.noise import ROUNDING_DEVIATION, estimate_scatter, rounding_step
 from fem_inverse.solvers.linear.problem import Problem
+from fem_inverse.solvers.linearised import Linearised
 from fem_inverse.solvers.nonlinear.functional import Failure, Functional, State
 from fem_inverse.solvers.nonlinear.iteration import Iteration
 
@@ -140,9 +139,7 @@ class Continuation:
 
 def _linearised(functional: Functional, state: State) -> LeastSquaresPath:
     """The least-squares fits of a sample of the readings by the model linearised at `state`."""
-    model, space = functional.model, functional.space
-    matrix = model.derivative(state.x)
-    linear = LinearOperator(matrix, model.domain, space, state.fitted - multiply(matrix, state.x))
+    linear, space = Linearised(functional.model, state.x, state.fitted), functional.space
     draws = np.where(functional.used, space.random(0), np.inf)
     cut = np.sort(joined(functional.comm, np.sort(draws)[:_SAMPLE]))[:_SAMPLE][-1]
     problem = Problem(linear, np.where(draws <= cut, functional.measured, np.nan), functional.errors, functional.guess)

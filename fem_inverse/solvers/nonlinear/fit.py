@@ -13,6 +13,7 @@ from fem_inverse.solvers.nonlinear import curvature
 from fem_inverse.solvers.nonlinear.continuation import Continuation
 from fem_inverse.solvers.nonlinear.functional import Failure, Functional, State
 from fem_inverse.solvers.nonlinear.iteration import Iteration
+from fem_inverse.solvers.nonlinear.sequential import fit_sequential
 
 # Each method's steps, and whether it reaches a given α by continuation.
 _METHODS = {
@@ -25,6 +26,8 @@ _METHODS = {
     "descent": ("descent", False),
 }
 _RULES = ("auto", "evidence", "discrepancy", "a-priori")
+# The tolerance of a fit that only starts another.
+_ROUGH = 1e-2
 
 
 def fit_nonlinear(
@@ -50,7 +53,8 @@ def fit_nonlinear(
     """Minimise Φ = mean|F(x) − values|² + α·‖x − guess‖² for any model. Collective.
 
     It starts at a large α, where Φ is convex, and follows the minimiser down. The default method suits
-    every model; the others are there to compare with Ramlau's papers.
+    every model; the others are there to compare with Ramlau's papers. If the model's prior R is the total
+    variation or the L¹ norm, Φ is mean|F(x) − values|² + 2α·R(x − guess), as in `fit_l2`.
 
     Args:
         values, errors, guess: As for `fit_l2`.
@@ -74,6 +78,63 @@ def fit_nonlinear(
     Raises:
         NotConverged: If the iteration diverges, or nothing meets the noise. It carries the last iterate.
     """
+    sharp = model.domain.penalty is not None
+    if sharp and (method != "auto" or as_printed or alpha == "a-priori"):
+        raise InputError("a total-variation or L¹ prior needs the method 'auto'; Ramlau's methods have a squared norm")
+    rule = "auto" if sharp and not isinstance(alpha, str) else alpha
+    options = (rule, noise, errors, guess, start, method, as_printed, paper_step, tau, ratio, first_alpha, source_norm)
+    smooth = _fit_smooth(model, values, *options, _ROUGH if sharp else tolerance, Bounds.of(model, lower, upper))
+    if sharp:
+        alpha = alpha if isinstance(alpha, str) else require_positive("alpha", alpha)
+        if smooth.converged or not isinstance(alpha, str):
+            return fit_sequential(model, values, False, alpha, noise, errors, guess, smooth, smooth.bounds)
+    if not smooth.converged:
+        raise NotConverged(smooth)
+    return smooth
+
+
+def fit_nonlinear_linf(
+    model: Operator,
+    values: Any,
+    alpha: str | float,
+    noise: float | None,
+    errors: Any,
+    guess: Any,
+    lower: Any,
+    upper: Any,
+) -> Result:
+    """What `fit_linf` does for a nonlinear model."""
+    if isinstance(alpha, str) and alpha not in ("auto", "discrepancy"):
+        raise InputError(f"an L∞ fit of a nonlinear model takes a number, 'auto' or 'discrepancy' for α, not {alpha!r}")
+    alpha = alpha if isinstance(alpha, str) else require_positive("alpha", alpha)
+    noise = 1.0 if noise is None and errors is not None else noise
+    # Errors spread evenly within their bound have this deviation.
+    deviation = None if noise is None else require_positive("the noise level", noise) / 3**0.5
+    bounds = Bounds.of(model, lower, upper)
+    smooth = _fit_smooth(model, values, "auto", deviation, errors, guess, tolerance=_ROUGH, bounds=bounds)
+    smooth.details["alpha_rule"] = alpha
+    return fit_sequential(model, values, True, alpha, noise, errors, guess, smooth, bounds)
+
+
+def _fit_smooth(
+    model: Operator,
+    values: Any,
+    alpha: str | float,
+    noise: float | None,
+    errors: Any,
+    guess: Any,
+    start: Any = None,
+    method: str = "auto",
+    as_printed: bool = False,
+    paper_step: bool = False,
+    tau: float | None = None,
+    ratio: float | None = None,
+    first_alpha: float | None = None,
+    source_norm: float | None = None,
+    tolerance: float = 1e-7,
+    bounds: Bounds | None = None,
+) -> Result:
+    """With the domain's squared norm as the prior. The result may be only a last iterate."""
     if method not in _METHODS:
         raise InputError(f"unknown method {method!r}; choose from {', '.join(_METHODS)}")
     if isinstance(alpha, str) and alpha not in _RULES:
@@ -112,7 +173,7 @@ def fit_nonlinear(
         alpha, details["alpha_explanation"] = noise / source_norm, "A priori: α = noise / ‖ω‖."
 
     started = time.perf_counter()
-    functional = Functional(model, values, errors, guess, Bounds.of(model, lower, upper))
+    functional = Functional(model, values, errors, guess, bounds)
     state = functional.first(functional.guess if start is None else model.domain.vector(start))
     iteration = Iteration(functional, "paper" if paper_step else kind, as_printed, noise or 0.0)
     scale = _scale(iteration, state, method)
@@ -151,14 +212,11 @@ def fit_nonlinear(
     details |= {"misfit": state.misfit, "solution_norm": state.norm, "objective": state.value(path.alpha)}
     details |= {"contraction_threshold": iteration.threshold, "work": dict(functional.work)}
     seconds = functional.comm.bcast(time.perf_counter() - started)
-    result = Result(
+    return Result(
         model, state.x, functional.measured, state.fitted, functional.used, path.alpha, failure is None,
         failure or "the objective is stationary", seconds, iteration.history, details, [*model.warnings, *warnings],
         functional.errors, functional.bounds,
     )  # fmt: skip
-    if failure is not None:
-        raise NotConverged(result)
-    return result
 
 
 def _by_evidence(path: Continuation, noise: float | None, warnings: list[str]) -> dict[str, Any]:

@@ -1,0 +1,52 @@
+"""A prior that is a sum of norms, as a matrix."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.matrices import multiply, sparse_matrix
+from fem_inverse.core.parallel import total
+from fem_inverse.core.resources import Owner
+from fem_inverse.core.space import Space
+from fem_inverse.core.sparse import Entries, Penalty
+
+
+class Terms(Owner):
+    def __init__(self, space: Space, penalty: Penalty) -> None:
+        self.comm, self.blocks, self._indices = space.comm, penalty.blocks, penalty.indices
+        self.shares = penalty.measures / total(self.comm, penalty.measures.sum())
+        count, rows, width = self.blocks.shape
+        order = np.broadcast_to(np.argsort(self._indices, axis=1)[:, None], self.blocks.shape)
+        columns = np.repeat(np.sort(self._indices, axis=1), rows, axis=0).ravel()
+        values = np.take_along_axis(self.blocks, order, axis=2).ravel()
+        starts = width * np.arange(count * rows + 1)
+        self._matrix = self.own(sparse_matrix(self.comm, space.local_size, starts, columns, values))
+
+    def __call__(self, x: Array) -> Array:
+        return multiply(self._matrix, x).reshape(self.blocks.shape[:2])
+
+    def transposed(self, products: Array) -> Array:
+        return multiply(self._matrix, products.ravel(), transpose=True)
+
+    def value(self, x: Array) -> float:
+        return float(total(self.comm, np.linalg.norm(self(x), axis=1).sum()))
+
+    def places(self) -> Entries:
+        width = self.blocks.shape[2]
+        rows = np.repeat(self._indices, width, axis=1).ravel()
+        return Entries(rows, np.tile(self._indices, width).ravel(), np.zeros(len(rows)))
+
+    def curvature(self, factors: Array, directions: Array) -> Array:
+        """The entries of Σ factor·Bᵀ(I − direction·directionᵀ)B at `places`."""
+        along = np.einsum("ki,kij->kj", directions, self.blocks)
+        squares = self.blocks.transpose(0, 2, 1) @ self.blocks
+        return (factors[:, None, None] * (squares - along[:, :, None] * along[:, None, :])).ravel()
+
+
+def prior_value(space: Space, x: Array) -> float:
+    """R(x), which is ½‖x‖² unless the space has a penalty."""
+    if space.penalty is None:
+        return space.inner(x, x) / 2
+    with Terms(space, space.penalty) as terms:
+        return terms.value(x)
