@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from fem_inverse.models.spect.joint import BilinearSpectProblem, JointSpectProblem
     from fem_inverse.models.spect.problem import SpectProblem
     from fem_inverse.pipelines.spect import estimate_attenuation
+    from fem_inverse.solvers.convex.intervals import Interval, guaranteed_interval
     from fem_inverse.solvers.emission import fit_em
     from fem_inverse.solvers.flows.fit import fit_flow
     from fem_inverse.solvers.laplace import Laplace, laplace
@@ -60,6 +61,7 @@ __all__ = [
     "HalfSpace",
     "HeatProblem",
     "InputError",
+    "Interval",
     "JointSpectProblem",
     "Laplace",
     "LinearSolveError",
@@ -86,6 +88,7 @@ __all__ = [
     "fit_l2",
     "fit_linf",
     "fit_nonlinear",
+    "guaranteed_interval",
     "laplace",
     "rank_positions",
     "read_attenuation",
@@ -122,6 +125,7 @@ _HOMES = {
     "io.logs": ("Log", "read_log"),
     "models.source": ("SourceProblem",),
     "solvers.linear.fit": ("fit_l2", "fit_linf"),
+    "solvers.convex.intervals": ("Interval", "guaranteed_interval"),
     "solvers.laplace": ("Laplace", "laplace"),
     "solvers.placement": ("Ranking", "rank_positions"),
 }

@@ -80,9 +80,12 @@ def test_samples_have_the_posterior_covariance(monkeypatch):
 
 
 def test_a_heat_record_of_high_rank_is_sampled(monkeypatch):
-    with HeatProblem(np.arange(120.0), [1.0], HalfSpace(0.5), comm=SELF) as model:
-        result = fit_l2(model, noisy(model, lambda t: np.sin(t / 3), 0.01), noise=0.01)
-        expected = np.diag(covariance(*dense_matrices(model), result.alpha, 0.01)) ** 0.5
+    # The newest reading comes first, and some are missing.
+    with HeatProblem(np.arange(120.0)[::-1], [1.0], HalfSpace(0.5), comm=SELF) as model:
+        values = model.range.gather(noisy(model, lambda t: np.sin(t / 3), 0.01))
+        values[10:14] = np.nan
+        result, (K, M) = fit_l2(model, values, noise=0.01), dense_matrices(model)
+        expected = np.diag(covariance(K[result.used], M, result.alpha, 0.01)) ** 0.5
         assert laplace(result).deviation == pytest.approx(expected, rel=1e-7)
         assert not result.warnings
         monkeypatch.setattr(laplace_posterior, "_MOST_COLUMNS", 64)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
 from fem_inverse.cli.job import Job
 from fem_inverse.cli.survey import inside
@@ -12,12 +11,11 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import FemInverseError, InputError
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.result import Result
+from fem_inverse.fem.domain import Domain
 from fem_inverse.io.sensors import Sensors, read_positions
+from fem_inverse.solvers.convex.intervals import guaranteed_interval
 from fem_inverse.solvers.laplace import laplace
 from fem_inverse.solvers.placement import check_candidates, rank_positions
-
-if TYPE_CHECKING:
-    from fem_inverse.fem.domain import Domain
 
 
 def read_candidates(job: Job, domain: Domain, model: Operator) -> Sensors | None:
@@ -44,8 +42,6 @@ def assess(
             result.warnings.append("The fit did not converge, so its uncertainty was not worked out.")
         return
     for name, quantity in (quantities or {}).items():
-        from fem_inverse.solvers.convex.intervals import guaranteed_interval
-
         with _sparing_the_fit(job, result, f"interval for the {name}"):
             guaranteed_interval(result, quantity, noise=noise, name=name)
     if spread:

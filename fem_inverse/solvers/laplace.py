@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -23,6 +24,13 @@ _WHITE_NOISE = (
     "The l2 prior takes the unknown for white noise, so its pointwise deviation grows without limit as the mesh "
     "is refined, and says little about the readings. For error bars use the h1 prior (--prior h1)."
 )
+
+
+@runtime_checkable
+class HasRecord(Protocol):
+    """A model whose unknown starts before its results do. `recorded` marks this rank's entries from then on."""
+
+    recorded: Array
 
 
 @dataclass
@@ -95,13 +103,14 @@ def laplace(result: Result, *, noise: float | None = None, rank: int | None = No
             "keeps, so its deviation is too large; in Python, give laplace a higher rank."
         )
     result.warnings += [warning for warning in warnings if warning not in result.warnings]
-    square, volume = total(space.comm, np.array([space.weights @ deviation**2, space.weights.sum()]))
+    weights = space.weights * (result.model.recorded if isinstance(result.model, HasRecord) else 1)
+    square, volume = total(space.comm, np.array([weights @ deviation**2, weights.sum()]))
     result.details["uncertainty"] = {
         "noise": noise,
         "noise_from": origin,
         "rank": None if posterior.factor is None else len(posterior.eigenvalues),
         "deviation_rms": float(square / volume) ** 0.5,
-        "deviation_max": largest(space.comm, deviation),
+        "deviation_max": largest(space.comm, deviation[weights > 0]),
         "sampling_error": 0.0 if exact else (2 * _SAMPLES) ** -0.5,
     }
     return Laplace(deviation, noise, posterior.eigenvalues, result, posterior, scale)

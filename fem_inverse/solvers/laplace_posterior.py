@@ -20,6 +20,7 @@ from fem_inverse.core.operator import LinearOperator
 from fem_inverse.core.parallel import joined, on_root, total
 from fem_inverse.core.progress import progress
 from fem_inverse.core.result import Result
+from fem_inverse.core.table_space import TableSpace
 from fem_inverse.solvers.laplace_prior import prior_samples, white_noise
 from fem_inverse.solvers.linear.forms import Forms
 from fem_inverse.solvers.linear.problem import Problem
@@ -40,7 +41,11 @@ def linearised(result: Result, guess: Any = 0.0) -> Problem:
     if not isinstance(model, LinearOperator):
         matrix = model.derivative(result.solution)
         model = LinearOperator(matrix, model.domain, model.range, result.fitted - multiply(matrix, result.solution))
-    return Problem(model, np.where(result.used, result.measured, np.nan), result.errors, guess)
+    measured, errors = np.where(result.used, result.measured, np.nan), result.errors
+    if isinstance(model.range, TableSpace):
+        # On one rank it would take these entries for readings in the order of the input.
+        measured, errors = model.range.gather(measured), model.range.gather(errors)
+    return Problem(model, measured, errors, guess)
 
 
 class Posterior:
@@ -65,7 +70,7 @@ class Posterior:
             self._condition(self._each_reading())
             self.complete = True
         else:
-            self._sketch(2 * rank + _SPARE if rank else min(room, _LOW_RANK) if can_solve else room)
+            self._sketch(2 * rank + _SPARE if rank else min(room, _LOW_RANK) if can_solve else room, can_solve)
         if rank is not None:
             self.complete &= bool(np.all(self.eigenvalues[rank:] < _NEGLIGIBLE))
             self.eigenvalues, self._factor = self.eigenvalues[:rank], self._factor[:, :rank]
@@ -83,7 +88,7 @@ class Posterior:
     def _representers(self, block: Array) -> Array:
         return self.problem.representers(self._roots * block)
 
-    def _sketch(self, most: int) -> None:
+    def _sketch(self, most: int, may_give_up: bool) -> None:
         """Combinations from the range of JM⁻¹Jᵀ on random vectors, twice as many each time until they suffice."""
         problem, width, self.complete = self.problem, 0, False
         images = np.zeros((len(problem.used), 0))
@@ -94,6 +99,14 @@ class Posterior:
             images = np.hstack([images, found])
             self._condition(_orthonormal(problem.comm, images))
             self.complete = width == problem.count or bool(self.eigenvalues[-_SPARE] < _NEGLIGIBLE)
+            if may_give_up and not self.complete:
+                # If each doubling gains only what the last did, the widest sketch will fall far short too.
+                last, fall = (
+                    self.eigenvalues[-_SPARE],
+                    self.eigenvalues[-_SPARE] / self.eigenvalues[width // 2 - _SPARE],
+                )
+                if last * fall ** np.log2(most / width) > 100 * _NEGLIGIBLE:
+                    return
 
     def _condition(self, combinations: Array) -> None:
         representers = by_blocks(self._representers, combinations)

@@ -57,6 +57,7 @@ class HeatProblem(LinearOperator):
     Attributes:
         response_time: depth²/diffusivity for the shallowest sensor, or its like in another body.
         determined: The first and last time, in seconds, at which the readings determine x.
+        recorded: Which of this rank's entries of x lie within the record, and not before it.
     """
 
     def __init__(
@@ -108,6 +109,7 @@ class HeatProblem(LinearOperator):
             history = self.own(
                 TimeSpace(comm, start, step, count, prior, length, _PAST * lead * step * (not flux), midpoint)
             )
+            self.recorded = history.labels() >= lead
             self._grid = grid = convolution.Grid.of(history, lead + (self.seconds - first) / step)
             readings = TableSpace(comm, self.seconds[:, None], grid.rows, len(response.gain))
             # Before its first node, an unknown temperature has stayed at its first value for ever.
