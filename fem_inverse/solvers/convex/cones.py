@@ -59,13 +59,32 @@ class Cones:
 
     def aim(self, mu: float, ds: Array, dz: Array) -> Array:
         """The change of z at fixed s that leads to s∘z = mu·weights, with Mehrotra's term for the step (ds, dz)."""
-        u, v, middle = self._scaled(ds, -1), self._scaled(dz, 1), self._middle
-        wanted = -(u[:, :1] * v + v[:, :1] * u)
-        wanted[:, 0] = mu * self.weights - u[:, 0] * v[:, 0] - self._tails(u, v)
+        wanted = -self._product(self._scaled(ds, -1), self._scaled(dz, 1))
+        wanted[:, 0] += mu * self.weights
+        return self._towards(wanted) - self.z
+
+    def recentred(self, mu: float, ds: Array, dz: Array) -> Array:
+        """What to add to the aim so that the step (ds, dz) ends nearer the path, by Gondzio's rule."""
+        product = self._product(self._middle + self._scaled(ds, -1), self._middle + self._scaled(dz, 1))
+        length, target = np.sqrt(self._tails(product, product)), mu * self.weights
+        eigenvalues = product[:, 0] + np.array([length, -length])
+        high, low = np.maximum(eigenvalues.clip(target / 10, 10 * target) - eigenvalues, -10 * target)
+        wanted = product * ((high - low) / np.maximum(2 * length, 1e-300))[:, None]
+        wanted[:, 0] = (high + low) / 2
+        return self._towards(wanted)
+
+    def _product(self, u: Array, v: Array) -> Array:
+        result = u[:, :1] * v + v[:, :1] * u
+        result[:, 0] = u[:, 0] * v[:, 0] + self._tails(u, v)
+        return result
+
+    def _towards(self, wanted: Array) -> Array:
+        """The change of z that changes the scaled s∘z by `wanted`."""
+        middle = self._middle
         head = (middle[:, 0] * wanted[:, 0] - self._tails(middle, wanted)) / self._middle_determinant
         quotient = (wanted - head[:, None] * middle) / middle[:, :1]
         quotient[:, 0] = head
-        return self._scaled(quotient, -1) - self.z
+        return self._scaled(quotient, -1)
 
     def urgency(self, ds: Array, dz: Array) -> Array:
         """For each cone, one over the step length at which s or z would leave it."""

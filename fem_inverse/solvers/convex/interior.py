@@ -24,10 +24,12 @@ from fem_inverse.solvers.convex.saddle import Saddle
 from fem_inverse.solvers.convex.terms import Terms
 from fem_inverse.solvers.linear.problem import Problem
 
-_MOST_STEPS = 150
+_MOST_STEPS = 200
 # Steps in a row that gain next to nothing, after which rounding or infeasibility has taken over.
 _PATIENCE = 6
 _HELD = 1e30
+# On a small mesh a factorisation costs less than a corrector.
+_CORRECTORS, _WORTH_CORRECTING = 4, 200
 
 
 @dataclass
@@ -85,7 +87,8 @@ class InteriorPoint(Owner):
             for steps in range(_MOST_STEPS):
                 gap = self._measure()
                 progress(f"interior-point step {steps}: duality gap {gap:.1e}")
-                idle = 0 if best is None or gap < 0.98 * best.gap or self._length > 0.05 and gap > 1e-4 else idle + 1
+                moving = self._length > 0.02 and gap > 1e-4
+                idle = 0 if best is None or gap < 0.98 * best.gap or moving else idle + 1
                 if best is None or gap < best.gap:
                     best = self._outcome(gap, alpha)
                 best.steps = steps
@@ -95,7 +98,7 @@ class InteriorPoint(Owner):
         return replace(best, x=self._snapped(best.x))
 
     def _snapped(self, x: Array) -> Array:
-        """Iterates stay inside. Put those that all but touch a bound, or the kink of L¹, on it, if the fit hardly notices."""
+        """Put entries that all but touch a bound, or the kink of L¹, on it, if the fit hardly notices."""
         problem, bounds = self.problem, self.bounds
         inside = bounds.clip(problem.guess + self.size * x)
         sparse = self.space.penalty is not None and self.space.penalty.name == "l1" and self._terms is not None
@@ -118,7 +121,7 @@ class InteriorPoint(Owner):
         else:
             self._units = self.size ** (1 if self._terms else 2) / self._signal**2
             prior = max(self._prior(x), self._prior(self._ramp()))
-            self._weight = 1 / prior
+            self._weight = 0.1 / prior
             if alpha is not None:
                 self.ball.price = 1 / (self.ball.radius**2 / 2 + alpha * self._units * prior)
                 self._weight = self.ball.price * alpha * self._units
@@ -173,7 +176,7 @@ class InteriorPoint(Owner):
         self._complementarity = self._products([cones.s for cones in self.cones], multipliers)
         strain = ball.heads(ball.cones.z)
         objective = ball.price * ball.radius**2 / 2 + self._weight * self._prior(x)
-        objective = max(objective + abs(self.problem.dot(self._cost, x)), 1e-9 if ball.level is None else 0.01)
+        objective = max(objective + abs(self.problem.dot(self._cost, x)), 1e-9 if ball.level is None else 1e-3)
         defects = np.abs(self._force) @ (np.abs(x) + 0.1) + np.abs(self._drift) @ np.abs(ball.tail(ball.cones.z))
         gap = (self._complementarity + total(self.comm, defects)) / objective
         if ball.level is None:
@@ -204,10 +207,10 @@ class InteriorPoint(Owner):
             parts = zip(self.cones, step.slacks, step.multipliers, strict=True)
             # After a short predictor its second-order term is mostly wrong.
             trust = min(1.0, 4 * length)
-            step = self._direction([cones.aim(mu, trust * ds, dz) for cones, ds, dz in parts])
+            step, length = self._corrected([cones.aim(mu, trust * ds, dz) for cones, ds, dz in parts], mu)
         except LinearSolveError:
             return False
-        self._length = length = self._longest(step, 0.99)
+        self._length = length
         if not length > 1e-10:
             return False
         self.x = self.x + length * step.x
@@ -215,6 +218,24 @@ class InteriorPoint(Owner):
         for cones, ds, dz in zip(self.cones, step.slacks, step.multipliers, strict=True):
             cones.s, cones.z = cones.s + length * ds, cones.z + length * dz
         return True
+
+    def _corrected(self, aims: list[Array], mu: float) -> tuple[_Step, float]:
+        """The step and its length. More solves with the same factors keep a few cones from cutting it short."""
+        step = self._direction(aims)
+        length = self._longest(step, 0.99)
+        for _ in range(_CORRECTORS if self.space.size >= _WORTH_CORRECTING else 0):
+            if length >= 0.8:
+                break
+            hoped, parts = (
+                min(1.0, 1.5 * length + 0.2),
+                zip(self.cones, aims, step.slacks, step.multipliers, strict=True),
+            )
+            aims = [aim + cones.recentred(mu, hoped * ds, hoped * dz) for cones, aim, ds, dz in parts]
+            trial = self._direction(aims)
+            if (longer := self._longest(trial, 0.99)) < 1.02 * length:
+                break
+            step, length = trial, longer
+        return step, length
 
     def _longest(self, step: _Step, share: float) -> float:
         urgency = np.concatenate([*map(Cones.urgency, self.cones, step.slacks, step.multipliers)])

@@ -106,11 +106,24 @@ class ConvexPath(Owner):
 
 
 def sketch(problem: Problem, bounds: Bounds) -> tuple[Array, float]:
-    """One step of steepest descent from the guess, moved within the bounds, and a size of x − guess."""
-    change = problem.representers(problem.weights * problem.data)
-    seen = problem.observe(change)
-    square = problem.dot(problem.weights, seen**2)
-    change *= problem.dot(problem.weights, seen * problem.data) / square if square > 0 else 0.0
+    """A few conjugate-gradient steps from the guess, moved within the bounds, and a size of x − guess.
+
+    A size too small would slow the interior-point method far more than one too large.
+    """
+    change = direction = np.zeros_like(problem.guess)
+    residual, before, misfits = problem.data, np.inf, [problem.rms(problem.data)]
+    # They end where the misfit levels off, as it does at the noise.
+    while (
+        len(misfits) < 30 and misfits[-1] > 1e-3 * misfits[0] and (len(misfits) < 5 or misfits[-1] < 0.97 * misfits[-4])
+    ):
+        gradient = problem.representers(problem.weights * residual)
+        square = problem.model.domain.inner(gradient, gradient)
+        direction = gradient + square / before * direction
+        seen = problem.observe(direction)
+        if not (curvature := problem.dot(problem.weights, seen**2)) > 0:
+            break
+        change, residual, before = change + square / curvature * direction, residual - square / curvature * seen, square
+        misfits.append(problem.rms(residual))
     start = bounds.clip(problem.guess + change)
     size = largest(problem.comm, np.maximum(np.abs(change), np.abs(start - problem.guess)))
     return start, size or largest(problem.comm, np.abs(problem.guess)) or 1.0

@@ -98,7 +98,7 @@ class Projected:
         return new is not None
 
     def _at(self, q: Array, near: Array) -> _Dual:
-        """The projection, by Nesterov's method. A mass matrix is so well conditioned that it gains a digit in four sweeps."""
+        """The projection, by Nesterov's method. With a mass matrix it gains a digit in four sweeps."""
         space, force, comm = self.space, self._rows @ q, self.problem.comm
         lengths, root = 1 / (self._greatest_mass * space.weights), (_LEAST_MASS / self._greatest_mass) ** 0.5
         x = ahead = near

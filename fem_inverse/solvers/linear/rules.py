@@ -14,7 +14,7 @@ from fem_inverse.core.progress import progress
 from fem_inverse.solvers.linear.least_squares import LeastSquaresPath
 from fem_inverse.solvers.linear.linf import LinfPath
 from fem_inverse.solvers.linear.noise import ROUNDING_DEVIATION, Scatter, estimate_scatter
-from fem_inverse.solvers.linear.problem import Point, Stalled
+from fem_inverse.solvers.linear.problem import Point, Problem, Stalled
 from fem_inverse.solvers.linear.search import LARGEST, SMALLEST
 
 PAPER_SIGMA = 0.008
