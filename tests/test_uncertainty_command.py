@@ -121,6 +121,10 @@ def test_printed_intervals_are_rounded_outwards_and_say_when_they_are_unbounded(
         {"name": "a", "lower": 290.123456, "upper": 290.654321, **common},
         {"name": "<b>", "lower": -1.23456, "upper": np.inf, **common},
     ]
+    assert (
+        "between -1.3e-09 and 78.63"
+        in uncertainty_lines({"intervals": [intervals[0] | {"lower": -1.23e-9, "upper": 78.621}]})[0]
+    )
     first, second = uncertainty_lines({"intervals": intervals})
     assert "between 290.1234 and 290.6544" in first and "at least -1.235, unbounded above" in second
     show_intervals(page := Page(""), {"intervals": intervals})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,12 +32,15 @@ def _ends(interval: dict[str, Any]) -> tuple[str, str]:
     ends = [None if end is None or not math.isfinite(end) else end for end in (interval["lower"], interval["upper"])]
     size = max((abs(end) for end in ends if end is not None), default=0.0) or 1.0
     width = size if ends[0] is None or ends[1] is None else min(max(ends[1] - ends[0], 1e-9 * size), size)
-    step = 10.0 ** (math.floor(math.log10(width)) - 3)
-    low, high = (
-        "unbounded" if end is None else f"{outwards(end / step) * step:.14g}"
-        for end, outwards in zip(ends, (math.floor, math.ceil), strict=True)
-    )
-    return low, high
+
+    def rounded(end: float | None, outwards: Callable[[float], int]) -> str:
+        if not end:
+            return "unbounded" if end is None else "0"
+        # An end that is zero but for rounding keeps two digits of its own.
+        step = 10.0 ** (math.floor(math.log10(min(width, 100 * max(abs(end), 1e-300)))) - 3)
+        return f"{outwards(end / step) * step:.14g}"
+
+    return rounded(ends[0], math.floor), rounded(ends[1], math.ceil)
 
 
 def uncertainty_lines(details: dict[str, Any]) -> list[str]:
@@ -66,7 +70,7 @@ def show_intervals(page: Page, summary: dict[str, Any]) -> None:
     if not (intervals := summary.get("intervals")):
         return
     page.heading("Guaranteed intervals")
-    page.text("The least and the greatest value among all solutions that the assumptions below allow.")
+    page.text("The least and the greatest value among all solutions that keep the assumptions under the table.")
     rows = [(each["name"], *_ends(each), each["estimate"], each["gap"]) for each in intervals]
     page.table(
         ([("–" if cell is None else cell) for cell in row] for row in rows),

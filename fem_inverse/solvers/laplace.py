@@ -96,7 +96,7 @@ def laplace(result: Result, *, noise: float | None = None, rank: int | None = No
     scale = noise / (posterior.problem.count * result.alpha) ** 0.5
     result.deviation = deviation = scale * np.sqrt(variance)
 
-    warnings = [_BOUNDS] * (result.bounds is not None) + [_WHITE_NOISE] * _is_white(result)
+    warnings = [_BOUNDS] * (result.bounds is not None) + [_WHITE_NOISE] * is_white(result)
     if not posterior.complete:
         warnings.append(
             f"The readings inform more than the {len(posterior.eigenvalues)} directions that the uncertainty "
@@ -140,7 +140,7 @@ def noise_level(result: Result, given: float | None) -> tuple[float, str]:
     return (misfit**2 + result.alpha * norm**2) ** 0.5, "the residuals"
 
 
-def _is_white(result: Result) -> bool:
+def is_white(result: Result) -> bool:
     """Whether the unknown is a field whose prior does not mind how rough it is."""
     space = result.model.domain
     if space.points is None:

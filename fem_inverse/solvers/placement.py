@@ -11,7 +11,7 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError, require_positive
 from fem_inverse.core.parallel import joined, on_root, total
 from fem_inverse.core.result import Result
-from fem_inverse.solvers.laplace import noise_level, require_gaussian
+from fem_inverse.solvers.laplace import is_white, noise_level, require_gaussian
 from fem_inverse.solvers.laplace_posterior import Posterior, linearised
 from fem_inverse.solvers.linear.forms import Forms
 from fem_inverse.solvers.linear.least_squares import LeastSquaresPath
@@ -22,6 +22,10 @@ MOST_CANDIDATES = 2000
 _MOST_NUMBERS = 200_000_000
 # Gains this close are a tie, which goes to the earlier candidate, so that rounding does not decide.
 _TIE = 1e-6
+_WHITE_NOISE = (
+    "Under the l2 prior a reading says little of its surroundings, so the candidates' gains differ little. "
+    "The h1 prior (--prior h1) tells them apart better."
+)
 
 
 @runtime_checkable
@@ -92,6 +96,8 @@ def rank_positions(result: Result, points: Any, *, noise: float | None = None, e
         | {"gain": float(ranking.gain[k]), "gain_alone": float(ranking.gain_alone[k])}
         for k in range(count)
     ]
+    if is_white(result) and _WHITE_NOISE not in result.warnings:
+        result.warnings.append(_WHITE_NOISE)
     return ranking
 
 
