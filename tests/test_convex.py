@@ -32,7 +32,7 @@ def objective(model, result):
         ("l2", (0, 0.6)),
         ("h1", (0, 0.6)),
         ("tv", (None, None)),
-        ("tv", (0.06, 0.6)),
+        ("tv", (0, 0.6)),
         ("l1", (None, None)),
         ("l1", (0, 3)),
     ],
@@ -51,8 +51,8 @@ def test_each_problem_matches_a_conic_solver(readings, fit, prior, bounds):
         assert objective(model, met) == pytest.approx(value, rel=1e-6)
         assert relative(result.solution, x) < 2e-3
         if bounds[0] is not None:
-            assert result.solution.min() == bounds[0]
-            assert result.solution.max() <= bounds[1]
+            assert bounds[0] <= result.solution.min() <= result.solution.max() <= bounds[1]
+            assert np.isin(bounds, result.solution).any() == (min(x.min() - bounds[0], bounds[1] - x.max()) < 1e-6)
 
 
 @pytest.mark.parametrize(("cell", "degree"), [("triangle", 1), ("triangle", 2), ("quadrilateral", 1)])
@@ -125,7 +125,7 @@ def test_total_variation_finds_the_square_far_better():
 
 
 @pytest.mark.parametrize("fit", FITS)
-def test_the_step_count_does_not_grow_with_the_mesh(readings, fit):
+def test_sixteen_times_the_unknowns_take_few_more_steps(readings, fit):
     steps = []
     for cells in (10, 40):
         with SourceProblem(square(cells, SELF), POINTS, prior="tv") as model:

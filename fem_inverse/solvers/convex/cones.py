@@ -52,11 +52,6 @@ class Cones:
         result[:, 0] = w[:, 0] * u[:, 0] + power * along
         return result * (self.stiffness ** (-power / 2))[:, None]
 
-    def response(self, ds: Array) -> Array:
-        """W⁻²·ds: by how much the multipliers fall when the slacks rise."""
-        along = self.w[:, 0] * ds[:, 0] - self._tails(self.w, ds)
-        return self.stiffness[:, None] * _mirrored(2 * along[:, None] * self.w - ds)
-
     def aim(self, mu: float, ds: Array, dz: Array) -> Array:
         """The change of z at fixed s that leads to s∘z = mu·weights, with Mehrotra's term for the step (ds, dz)."""
         wanted = -self._product(self._scaled(ds, -1), self._scaled(dz, 1))

@@ -87,7 +87,7 @@ class InteriorPoint(Owner):
             for steps in range(_MOST_STEPS):
                 gap = self._measure()
                 progress(f"interior-point step {steps}: duality gap {gap:.1e}")
-                moving = self._length > 0.02 and gap > 1e-4
+                moving = self._length > 0.02 and (best is None or best.gap > 1e-4)
                 idle = 0 if best is None or gap < 0.98 * best.gap or moving else idle + 1
                 if best is None or gap < best.gap:
                     best = self._outcome(gap, alpha)
@@ -265,19 +265,24 @@ class InteriorPoint(Owner):
             # Each term's own bound is eliminated.
             cones = self.cones[3]
             surplus = (aims[3][:, 0] + cones.z[:, 0] - self._weight) / (cones.stiffness * cones.stretch)
-            slant = 2 * cones.w[:, :1] * cones.w
-            loads[3] = aims[3] + (cones.stiffness * surplus)[:, None] * slant
-        aim = ball.tail(aims[0])
+            loads[3] = aims[3] + (2 * cones.stiffness * surplus * cones.w[:, 0])[:, None] * cones.w
+        shift = ball.shift(ball.tail(aims[0]))
+        aim = ball.tail(aims[0]) - shift * self._border
         dx, zeta = self._saddle.solve(
             self._force + self._on_unknowns(loads), self._spread(aim / self._stiffness - self._drift)
         )
         pull = ball.heads(aims[0] + ball.cones.z) - ball.price * ball.radius
-        dc, multiple = ball.close(pull, (zeta[used] + aim) / self._stiffness, self._bordered[1][used])
+        dc, multiple = ball.close(pull, (zeta[used] + aim) / self._stiffness, self._bordered[1][used], shift)
         dx, zeta = (dx - multiple * self._bordered[0]) * ~self._held, (zeta - multiple * self._bordered[1])[used]
         dr = (zeta + aim - multiple * self._border) / self._stiffness
         slacks = [ball.joined(dc, dr), dx[self._above, None], -dx[self._below, None]]
+        # Multiplying by W⁻² itself would cancel all digits near the end.
+        multipliers = [ball.joined(aims[0][:, 0] - ball.head_response(dc, multiple + shift, aim + zeta), -zeta)]
+        multipliers += [aims[k] - self.cones[k].stiffness[:, None] * slacks[k] for k in (1, 2)]
         if self._terms:
-            tails = self._terms(dx)
-            slacks.append(np.column_stack([surplus + np.sum(slant[:, 1:] * tails, axis=1) / cones.stretch, tails]))
-        multipliers = [aim - cones.response(ds) for cones, aim, ds in zip(self.cones, aims, slacks, strict=True)]
+            tails, w = self._terms(dx), cones.w[:, 1:]
+            along = 2 * np.sum(w * tails, axis=1) / cones.stretch
+            slacks.append(np.column_stack([surplus + cones.w[:, 0] * along, tails]))
+            tails = loads[3][:, 1:] - cones.stiffness[:, None] * (tails - along[:, None] * w)
+            multipliers.append(np.column_stack([self._weight - cones.z[:, 0], tails]))
         return _Step(dx, dc, slacks, multipliers)

@@ -7,6 +7,7 @@ not diagonal has rank one, so each step needs one more solve, for `border`.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 from mpi4py import MPI
 
@@ -29,9 +30,13 @@ class Ball(ABC):
     def tail(self, array: Array) -> Array:
         return array[:, 1:].ravel()
 
-    def joined(self, head: float, tail: Array) -> Array:
+    def joined(self, head: Any, tail: Array) -> Array:
         rows = len(self.cones.s)
-        return np.column_stack([np.full(rows, head), tail.reshape(rows, self.cones.s.shape[1] - 1)])
+        return np.column_stack([np.broadcast_to(head, rows), tail.reshape(rows, self.cones.s.shape[1] - 1)])
+
+    def shift(self, aim: Array) -> float:
+        """The multiple of the border to take off before solving, where it would otherwise cancel afterwards."""
+        return 0.0
 
     @abstractmethod
     def heads(self, array: Array) -> float:
@@ -42,14 +47,19 @@ class Ball(ABC):
         """The diagonal of the Newton matrix, and the border."""
 
     @abstractmethod
-    def close(self, pull: float, change: Array, reaction: Array) -> tuple[float, float]:
+    def close(self, pull: float, change: Array, reaction: Array, shift: float) -> tuple[float, float]:
         """The change of c, and the multiple of the border's solution to take off.
 
         Args:
             pull: The force on c.
             change: The change of r that the step would make alone.
             reaction: The ζ of the border's solution.
+            shift: What was taken off already.
         """
+
+    @abstractmethod
+    def head_response(self, dc: float, multiple: float, tails: Array) -> Array:
+        """The heads of W⁻²·ds, from its tails and from what `close` found."""
 
 
 class Box(Ball):
@@ -68,13 +78,17 @@ class Box(Ball):
         cones = self.cones
         return cones.stiffness * cones.stretch, -2 * cones.stiffness * cones.w.prod(axis=1)
 
-    def close(self, pull: float, change: Array, reaction: Array) -> tuple[float, float]:
+    def close(self, pull: float, change: Array, reaction: Array, shift: float) -> tuple[float, float]:
         if self.level is not None:
             return (self.level - self.radius,) * 2
         diagonal, border = self.linearised()
         curvature = np.sum(self.cones.stiffness / self.cones.stretch - border * reaction / diagonal)
         sums = total(self.comm, np.array([border @ change, curvature]))
         return ((pull - sums[0]) / (self.price + sums[1]),) * 2
+
+    def head_response(self, dc: float, multiple: float, tails: Array) -> Array:
+        cones = self.cones
+        return (cones.stiffness * dc - 2 * cones.w.prod(axis=1) * tails) / cones.stretch
 
 
 class Sphere(Ball):
@@ -92,12 +106,19 @@ class Sphere(Ball):
         stiffness, tail = self.cones.stiffness[0], self.tail(self.cones.w)
         return np.full(len(tail), stiffness), 2 * stiffness * tail
 
-    def close(self, pull: float, change: Array, reaction: Array) -> tuple[float, float]:
+    def shift(self, aim: Array) -> float:
+        return total(self.comm, self.tail(self.cones.w) @ aim) / (self.cones.stiffness[0] * self.cones.stretch[0])
+
+    def close(self, pull: float, change: Array, reaction: Array, shift: float) -> tuple[float, float]:
         stiffness, head, tail = self.cones.stiffness[0], self.cones.w[0, 0], self.tail(self.cones.w)
         along, resisted = total(self.comm, np.array([tail @ change, tail @ reaction]))
         spread = self.cones.stretch[0] + resisted / stiffness
         if self.level is None:
-            dc = (pull * spread + 2 * stiffness * head * along) / (self.price * spread + stiffness - resisted)
+            pull += 2 * stiffness * head * shift
+            dc = (pull * spread + 2 * stiffness * head * (along - shift)) / (self.price * spread + stiffness - resisted)
         else:
             dc = self.level - self.radius
-        return dc, (along - head * dc) / spread
+        return dc, (along - shift - head * dc) / spread
+
+    def head_response(self, dc: float, multiple: float, tails: Array) -> Array:
+        return -self.cones.stiffness * (dc + 2 * self.cones.w[:, 0] * multiple)

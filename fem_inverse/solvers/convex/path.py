@@ -78,7 +78,7 @@ class ConvexPath(Owner):
     def _from_smooth(self, alpha: float | None, level: float | None) -> Point | None:
         """The fit without bounds if it keeps them anyway, or else by the fast path from there."""
         problem, start = self.problem, self._last
-        if self._projected is None or (level is not None and self.measure(problem.data) <= level):
+        if self._projected is None or self.measure(problem.data) <= (level or 0.0):
             return None
         if start is None:
             try:
