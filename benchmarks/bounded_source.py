@@ -1,5 +1,6 @@
 """The L∞ source fit with the bound x ≥ 0 against Clarabel, and the total-variation fit of the same data."""
 
+import sys
 from functools import partial
 from itertools import product
 
@@ -79,4 +80,5 @@ if __name__ == "__main__":
         data = noisy(model, exact_field(model, 128), "10 levels", 128)
         programme = Programme(model, data)
     against_clarabel(mesh, programme, data)
+    sys.stdout.flush()
     total_variation()

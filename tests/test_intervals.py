@@ -28,7 +28,7 @@ def test_two_hundred_intervals_hold_the_truth_and_their_ends_are_attained():
         with Dense(K, weights) as model:
             result = fit_linf(model, values, noise=noise, lower=0, upper=upper, keep_outliers=True)
             found = guaranteed_interval(result, quantity)
-        assert found.lower <= quantity @ truth <= found.upper
+        assert 0 <= found.lower <= quantity @ truth <= found.upper
         assert [found.lower, found.upper] == pytest.approx(by_highs(K, values, noise, quantity, 0, upper), abs=1e-5)
         for end, x in ((found.lower, found.least), (found.upper, found.greatest)):
             if np.isfinite(end):
@@ -64,6 +64,7 @@ def test_an_end_that_the_readings_leave_open_is_infinite():
             found = guaranteed_interval(result, quantity)
             assert (found.lower, found.upper) == pytest.approx(ends, abs=1e-4)
         assert found.greatest is None
+        assert guaranteed_interval(positive, [0, 0, 1]).lower == 0
         with pytest.raises(InputError, match="L∞ fit"):
             guaranteed_interval(fit_l2(model, [3.0, 1.0], noise=0.1), [1, 0, 0])
         with pytest.raises(InputError, match="no solution within the bounds"):

@@ -92,9 +92,8 @@ def guaranteed_interval(
     if anywhere(space.comm, np.isinf(given.upper - given.lower)):
         assumptions.append(f"Where it has no bound, it is within {_REACH * size:.2g} of the fitted solution.")
     interval = Interval(
-        name, estimate + low, estimate - high, estimate, least, greatest, (low_dual, high_dual),
-        max(low_gap, high_gap), assumptions,
-    )  # fmt: skip
+        name, low, -high, estimate, least, greatest, (low_dual, high_dual), max(low_gap, high_gap), assumptions
+    )
     shown = ("name", "lower", "upper", "estimate", "gap", "assumptions")
     result.details.setdefault("intervals", []).append({key: getattr(interval, key) for key in shown})
     return interval
@@ -126,7 +125,7 @@ def _size(result: Result, problem: Problem, level: float) -> float:
 
 
 def _least(method: InteriorPoint, given: Bounds, cost: Array, level: float) -> tuple[float, Any, Any, float]:
-    """The certified least of cost·(x − fit), a solution near it, the multipliers, and the distance between."""
+    """The certified least of cost·x, a solution near it, the multipliers, and the distance between."""
     problem, box = method.problem, method.bounds
     found, scale = (
         method.minimise(problem.guess, _TOLERANCE, None, level, cost),
@@ -142,8 +141,13 @@ def _least(method: InteriorPoint, given: Bounds, cost: Array, level: float) -> t
     end, from_reach, attained = total(problem.comm, np.array(sums))
     if not feasible and problem.peak(problem.data) > level * (1 + 1e-5):
         raise InputError(problem.unreachable(level, given.exist(problem.comm)))
-    if from_reach > _NEGLIGIBLE * max(scale * method.size, abs(end)):
-        return -np.inf, None, None, 0.0
-    if not feasible:
-        return float(end), problem.guess, q / problem.errors, float(-end)
-    return float(end), found.x, q / problem.errors, float(abs(attained - end))
+    is_open = from_reach > _NEGLIGIBLE * max(scale * method.size, abs(end))
+    at_fit = problem.dot(cost, problem.guess)
+    end, attained = -np.inf if is_open else at_fit + end, at_fit + attained * feasible
+    # Zero multipliers prove what the bounds alone give, and that free of rounding.
+    by_bounds = problem.dot(cost, np.where(cost > 0, given.lower, np.where(cost < 0, given.upper, 0.0)))
+    if by_bounds > end:
+        end, q = by_bounds, np.zeros_like(q)
+    if end == -np.inf:
+        return end, None, None, 0.0
+    return float(end), found.x if feasible else problem.guess, q / problem.errors, float(abs(attained - end))
