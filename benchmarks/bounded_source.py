@@ -52,7 +52,8 @@ def against_clarabel(mesh, programme, data):
             return fit_linf(model, data, alpha=ALPHA, lower=0, keep_outliers=True).residual_max
 
     bound, trials = ours(), []
-    for method, weight in product(("faer", "qdldl"), (1e3, 1e5)):
+    # Its other factorisation, qdldl, takes about four times as long here.
+    for method, weight in product(("faer",), (1e3, 1e5)):
         for tolerance in (1e-3, 1e-4, 1e-5, 1e-6):
             seconds, c = timed(partial(programme.solve, weight, tolerance, method))
             if abs(c / bound - 1) < 1e-4:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.kernels import compiler
 
-compiled = njit(cache=True, fastmath=True, boundscheck=False)
-inlined = njit(cache=True, fastmath=True, inline="always")
+compiled = compiler(boundscheck=False)
+inlined = compiler(inline="always")
 
 
 @inlined

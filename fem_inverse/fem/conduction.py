@@ -23,6 +23,7 @@ from fem_inverse.core.parallel import anywhere, total
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.space import Space
 from fem_inverse.fem import compat
+from fem_inverse.fem.compiling import compile_form
 from fem_inverse.fem.domain import Domain, Group, GroupKey
 from fem_inverse.fem.probes import locate_inside, probe_matrix
 from fem_inverse.fem.spaces import assemble, coefficient, nodes_of, owned_count, solver_options
@@ -148,6 +149,6 @@ def _surface_load(space: dolfinx.fem.FunctionSpace, surface: Group) -> Array:
     mesh, facets = space.mesh, np.unique(surface.entities).astype(np.int32)
     mesh.topology.create_connectivity(surface.dimension, mesh.topology.dim)
     tags = dolfinx.mesh.meshtags(mesh, surface.dimension, facets, np.ones(len(facets), np.int32))
-    vector = dolfinx.fem.assemble_vector(dolfinx.fem.form(ufl.TestFunction(space) * ufl.ds(1, subdomain_data=tags)))
+    vector = dolfinx.fem.assemble_vector(compile_form(ufl.TestFunction(space) * ufl.ds(1, subdomain_data=tags)))
     vector.scatter_reverse(dolfinx.la.InsertMode.add)
     return vector.array[: owned_count(space)].copy()

@@ -20,6 +20,7 @@ from fem_inverse.core.matrices import multiply
 from fem_inverse.core.parallel import largest, total
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.sparse import Entries
+from fem_inverse.fem.compiling import compile_form
 from fem_inverse.fem.domain import Domain, GroupKey
 from fem_inverse.fem.spaces import owned_count, solver_options
 from fem_inverse.fem.transport import fixed_values
@@ -52,7 +53,7 @@ class Equation(Owner):
         form = _with_fixed_quadrature(form)
         jacobian = expand_derivatives(ufl.derivative(form, self.state))
         self._linear = self.state not in jacobian.coefficients()
-        self._forms = dolfinx.fem.form([form, jacobian, ufl.derivative(form, parameter)])
+        self._forms = [compile_form(each) for each in (form, jacobian, ufl.derivative(form, parameter))]
         self._A, self._C = (self.own(dolfinx.fem.petsc.create_matrix(form)) for form in self._forms[1:])
         self._solver: LinearSolver | None = None
         self._symmetric = False

@@ -20,6 +20,7 @@ from fem_inverse.core.resources import Owner
 from fem_inverse.core.space import GramSpace
 from fem_inverse.core.sparse import Penalty
 from fem_inverse.fem import compat
+from fem_inverse.fem.compiling import compile_expression, compile_form
 from fem_inverse.fem.domain import Domain, GroupKey
 from fem_inverse.fem.variation import total_variation
 
@@ -45,7 +46,7 @@ def solver_options(space: dolfinx.fem.FunctionSpace, choice: str, symmetric: boo
 
 def assemble(form: ufl.Form) -> PETSc.Mat:
     """The matrix of a bilinear form. The caller owns it."""
-    matrix = dolfinx.fem.petsc.assemble_matrix(dolfinx.fem.form(form))
+    matrix = dolfinx.fem.petsc.assemble_matrix(compile_form(form))
     matrix.assemble()
     return matrix
 
@@ -72,7 +73,7 @@ def interpolated(space: dolfinx.fem.FunctionSpace, value: Any) -> Array:
         function.interpolate(value)
     elif isinstance(value, ufl.core.expr.Expr):
         points = compat.interpolation_points(space)
-        function.interpolate(dolfinx.fem.Expression(value, points, space.mesh.comm))
+        function.interpolate(compile_expression(value, points, space.mesh.comm))
     else:
         with together(space.mesh.comm):
             function.x.array[:] = value(space.tabulate_dof_coordinates().T) if callable(value) else value

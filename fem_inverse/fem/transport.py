@@ -14,6 +14,7 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.parallel import anywhere, largest
 from fem_inverse.fem import compat
+from fem_inverse.fem.compiling import compile_expression
 from fem_inverse.fem.domain import Domain, GroupKey
 from fem_inverse.fem.spaces import assemble, coefficient, interpolated, nodes_of, owned_count
 
@@ -69,7 +70,7 @@ class Transport:
         if isinstance(value, dolfinx.fem.Constant):
             return np.broadcast_to(np.ravel(value.value), (len(self._cells), width))
         middle = compat.coordinate_element(mesh).points.mean(axis=0, keepdims=True)
-        values = dolfinx.fem.Expression(value, middle, mesh.comm).eval(mesh, self._cells)
+        values = compile_expression(value, middle, mesh.comm).eval(mesh, self._cells)
         return values.reshape(len(self._cells), width)
 
     def upwinding(self, degree: int) -> tuple[dolfinx.fem.Function | None, float]:

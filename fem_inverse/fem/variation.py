@@ -9,6 +9,7 @@ import ufl
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.sparse import Penalty
+from fem_inverse.fem.compiling import compile_expression
 
 
 def total_variation(space: dolfinx.fem.FunctionSpace, cells: Array, numbers: Array) -> Penalty:
@@ -20,7 +21,7 @@ def total_variation(space: dolfinx.fem.FunctionSpace, cells: Array, numbers: Arr
     volume = abs(ufl.JacobianDeterminant(mesh))
 
     def evaluated(expression: ufl.core.expr.Expr, *shape: int) -> Array:
-        values = dolfinx.fem.Expression(expression, points, mesh.comm).eval(mesh, cells.astype(np.int32))
+        values = compile_expression(expression, points, mesh.comm).eval(mesh, cells.astype(np.int32))
         return values.reshape(len(cells) * len(weights), *shape)
 
     shares = np.tile(weights, len(cells))

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.kernels import compiler
 
-compiled = njit(cache=True, fastmath=True, error_model="numpy")
+compiled = compiler(error_model="numpy")
 
 
 @compiled

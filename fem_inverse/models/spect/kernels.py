@@ -17,12 +17,12 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba import njit
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.kernels import compiler
 
-compiled = njit(cache=True, fastmath=True, error_model="numpy")
-inlined = njit(cache=True, fastmath=True, error_model="numpy", forceinline=True)
+compiled = compiler(error_model="numpy")
+inlined = compiler(error_model="numpy", forceinline=True)
 
 # Unsigned indices spare the check for negative ones, which would keep a loop from being vectorised.
 uint64: Any = numba.uint64
