@@ -12,6 +12,7 @@ from fem_inverse.core.errors import (
     EvaluationError,
     FemInverseError,
     InputError,
+    Interrupted,
     LinearSolveError,
     NotConverged,
 )
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from fem_inverse.core.result import Result
     from fem_inverse.core.scan import Scan
     from fem_inverse.fem.domain import Domain
+    from fem_inverse.io.checkpoint import checkpointing
     from fem_inverse.io.logs import Log, read_log
     from fem_inverse.io.mesh.read import read_mesh
     from fem_inverse.io.nuclear.attenuation import read_attenuation
@@ -61,6 +63,7 @@ __all__ = [
     "HalfSpace",
     "HeatProblem",
     "InputError",
+    "Interrupted",
     "Interval",
     "JointSpectProblem",
     "Laplace",
@@ -82,6 +85,7 @@ __all__ = [
     "as_operator",
     "check_adjoint",
     "check_derivative",
+    "checkpointing",
     "estimate_attenuation",
     "fit_em",
     "fit_flow",
@@ -116,6 +120,7 @@ _HOMES = {
     "models.bilinear": ("BlindDeconvolution", "TwoVariables"),
     "models.arrays": ("ArrayOperator", "as_operator"),
     "core.checks": ("check_adjoint", "check_derivative"),
+    "io.checkpoint": ("checkpointing",),
     "core.result": ("Result",),
     "fem.domain": ("Domain",),
     "io.mesh.read": ("read_mesh",),

@@ -11,7 +11,7 @@ from typing import Any
 
 import tomli_w
 
-from fem_inverse.cli.commands import COMMANDS
+from fem_inverse.cli.commands import COMMANDS, OF_A_RUN
 from fem_inverse.cli.settings import Command, constant_or_by_region
 from fem_inverse.core.errors import InputError
 from fem_inverse.io.text import MEGABYTE, read_lines
@@ -86,7 +86,8 @@ def stored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
             return os.path.relpath(value, base) if inside else str(value)
         return constant_or_by_region(value) if isinstance(value, dict) else value
 
-    return {name: plain(value) for name, value in values.items() if value is not None and name != "out"}
+    passing = {setting.name for setting in OF_A_RUN}
+    return {name: plain(value) for name, value in values.items() if value is not None and name not in passing}
 
 
 def case_text(command: Command, settings: dict[str, Any]) -> str:

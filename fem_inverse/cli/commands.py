@@ -27,6 +27,12 @@ from fem_inverse.cli.settings import (
 )
 
 OUT = Setting("out", file_path, "DIR", "folder for the results (default: results)")
+# They do not change the answer, so neither a case file nor a checkpoint records them.
+OF_A_RUN = (
+    OUT,
+    Setting("resume", switch, "", "go on from the checkpoint in --out, if there is one"),
+    Setting("checkpoint_every", positive, "SECONDS", "time between checkpoints (default: 60)"),
+)
 
 _TABLE = (
     column("error", "a column with each reading's own error bound (with --fit l2, standard deviation)"),
@@ -123,7 +129,7 @@ SOURCE = Command(
     "source",
     (
         *_SURVEY,
-        OUT,
+        *OF_A_RUN,
         Setting(
             "diffusion",
             by_group(positive),
@@ -157,7 +163,7 @@ HEAT = Command(
     "heat",
     (
         Setting("log", file_path, "LOG", "a logger's table of times and temperatures", positional=True, required=True),
-        OUT,
+        *OF_A_RUN,
         Setting("depth", numbers, "METRES", "the sensor's depth; repeat it and --value for several", repeats=True),
         Setting("diffusivity", by_group(positive), "[REGION=]M2_PER_S", "thermal diffusivity", repeats=True),
         Setting(
@@ -229,7 +235,7 @@ COEFFICIENT = Command(
     "coefficient",
     (
         *_SURVEY,
-        OUT,
+        *OF_A_RUN,
         Setting(
             "source",
             by_group(number),
@@ -267,7 +273,7 @@ SPECT = Command(
             positional=True,
             required=True,
         ),
-        OUT,
+        *OF_A_RUN,
         Setting("attenuation", file_path, "MAP", "a map of mu or density, or a CT series' folder"),
         choice("attenuation_units", ("auto", "1/cm", "1/mm", "1/m", "density", "hu"), "what the map holds", "auto"),
         Setting("energy", positive, "KEV", "the photons' energy (default: the window's, or 140.5)"),
@@ -332,7 +338,7 @@ GRAVITY = Command(
             positional=True,
             required=True,
         ),
-        OUT,
+        *OF_A_RUN,
         Setting("density_contrast", number, "KG_PER_M3", "the body's density less its surroundings'", required=True),
         Setting("km", switch, "", "lengths in the tables and flags are in km; results stay in metres", False),
         Setting(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,8 @@ from fem_inverse.core.errors import FemInverseError, NotConverged
 from fem_inverse.core.operator import LinearOperator
 from fem_inverse.core.parallel import anywhere
 from fem_inverse.core.result import Result
-from fem_inverse.io.folder import check_folder, is_among
+from fem_inverse.io.checkpoint import SECONDS_BETWEEN, Checkpoint, keeping
+from fem_inverse.io.folder import check_folder, checksum, is_among
 from fem_inverse.io.results import FILES, IMAGE_FILES, MESH_FILES, Origin, save_result
 from fem_inverse.io.table import listed_lines
 from fem_inverse.report.uncertainty import uncertainty_lines
@@ -35,7 +37,7 @@ class Job:
 
     def __init__(self, command: Command, given: dict[str, Any], case_file: Path | None = None) -> None:
         PETSc.Sys.popSignalHandler()  # it would turn a closed pipe into a crash report
-        self.command, self.comm = command, MPI.COMM_WORLD
+        self.command, self.comm, self._case_file = command, MPI.COMM_WORLD, case_file
         self.settings = {setting.name: setting.default for setting in command.settings} | given
         check_combinations(command.name, self.settings)
         # What went wrong after the fit. It is raised once that is safely written.
@@ -56,6 +58,18 @@ class Job:
         names += ["deviation.csv"] * bool(asked("uncertainty") or asked("samples"))
         names += [f"{name}.csv" for name in ("samples", "candidates") if asked(name)]
         check_folder(self.comm, self.out, [*FILES, *names], self.inputs)
+
+    def checkpointing(self) -> AbstractContextManager[None]:
+        every, resume = self.settings["checkpoint_every"] or SECONDS_BETWEEN, bool(self.settings["resume"])
+        return keeping(Checkpoint(self.comm, self.out, self._identity), resume, every)
+
+    def _identity(self) -> dict[str, Any]:
+        """Files count by their contents, so that a project can move between two runs."""
+        settings = stored(self.settings, self.out)
+        named = {name: value for name, value in self.settings.items() if name in settings and isinstance(value, Path)}
+        identity = {name: checksum(path) if path.is_file() else "folder" for name, path in named.items()}
+        others = [path for path in self.inputs if path.is_file() and path not in (self._case_file, *named.values())]
+        return settings | identity | {"command": self.command.name, "data files": sorted(map(checksum, others))}
 
     def chosen(self, *names: str) -> dict[str, Any]:
         """Those of these settings that have a value, as keyword arguments."""

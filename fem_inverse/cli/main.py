@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from fem_inverse._version import __version__
-from fem_inverse.cli.commands import COMMANDS, OUT
+from fem_inverse.cli.commands import COMMANDS, OF_A_RUN, OUT
 from fem_inverse.cli.demo import demos, run_demo
 from fem_inverse.cli.settings import Command, Setting, switch
 from fem_inverse.core.errors import FemInverseError, InputError, NotConverged
@@ -72,7 +72,7 @@ def _parser() -> argparse.ArgumentParser:
 
     for command in COMMANDS.values():
         add_command(command.name, command.summary, command.settings)
-    add_command("run", "repeat a run from its case file", [OUT]).add_argument("case", metavar="CASE.toml")
+    add_command("run", "repeat a run from its case file", OF_A_RUN).add_argument("case", metavar="CASE.toml")
     demo = add_command("demo", "run a demo on synthetic data", [OUT])
     demo.add_argument("name", nargs="?", default="source", choices=list(demos()), help="default: source")
     return parser
@@ -92,7 +92,7 @@ def _attach_negative_values(arguments: Sequence[str]) -> list[str]:
 def _converted(settings: Sequence[Setting], arguments: argparse.Namespace) -> dict[str, Any]:
     values = {}
     for setting in settings:
-        if (text := getattr(arguments, setting.name)) is not None:
+        if (text := getattr(arguments, setting.name, None)) is not None:
             try:
                 values[setting.name] = setting.convert(text)
             except ValueError as error:
@@ -104,14 +104,16 @@ def _converted(settings: Sequence[Setting], arguments: argparse.Namespace) -> di
 def _run(command: Command, values: dict[str, Any], case_file: Path | None = None) -> None:
     from fem_inverse.cli.job import Job
 
-    importlib.import_module(f"fem_inverse.cli.{command.module}").run(Job(command, values, case_file))
+    job = Job(command, values, case_file)
+    with job.checkpointing():
+        importlib.import_module(f"fem_inverse.cli.{command.module}").run(job)
 
 
 def execute(argv: Sequence[str]) -> None:
     """Run a command line, and raise where `main` would return a status."""
     arguments = _parser().parse_args(_attach_negative_values(argv))
     command = COMMANDS.get(arguments.command)
-    values = _converted(command.settings if command else [OUT], arguments)
+    values = _converted(command.settings if command else OF_A_RUN, arguments)
     from mpi4py import MPI
 
     from fem_inverse.core.parallel import on_root

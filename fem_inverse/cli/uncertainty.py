@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from fem_inverse.cli.job import Job
 from fem_inverse.cli.survey import inside
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.errors import FemInverseError, InputError
+from fem_inverse.core.errors import FemInverseError, InputError, Interrupted
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.result import Result
 from fem_inverse.fem.domain import Domain
@@ -61,6 +61,8 @@ def assess(
 def _sparing_the_fit(job: Job, result: Result, what: str) -> Iterator[None]:
     try:
         yield
+    except Interrupted:
+        raise
     except FemInverseError as error:
         result.warnings.append(f"There is no {what}: {error}.")
         kind = InputError if isinstance(error, InputError) else FemInverseError

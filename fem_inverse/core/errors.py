@@ -47,6 +47,10 @@ class NotConverged(FemInverseError):
         self.result = result
 
 
+class Interrupted(FemInverseError):
+    """SIGTERM arrived during `checkpointing`. The message says whether the checkpoint was written."""
+
+
 def require_positive(name: str, value: float) -> float:
     if not (math.isfinite(value) and value > 0):
         raise InputError(f"{name} must be a positive number, not {value:g}")

@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from types import TracebackType
 from typing import Any, TypeVar
 
@@ -18,6 +19,9 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import FemInverseError
 
 T = TypeVar("T")
+
+# True inside `on_root`, on one rank too, so that such work is the same on any number of ranks.
+working_alone = ContextVar("working_alone", default=False)
 
 
 @contextmanager
@@ -47,11 +51,15 @@ def _portable(error: Exception | None) -> Exception:
 
 def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Do `work` on rank 0 and give every rank its outcome, value or error."""
-    if comm.size == 1:
-        return work()
-    with together(comm):
-        value = work() if comm.rank == 0 else None
-    return comm.bcast(value)
+    before = working_alone.set(True)
+    try:
+        if comm.size == 1:
+            return work()
+        with together(comm):
+            value = work() if comm.rank == 0 else None
+        return comm.bcast(value)
+    finally:
+        working_alone.reset(before)
 
 
 def total(comm: MPI.Comm, local: Any) -> Any:

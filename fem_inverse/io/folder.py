@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import errno
 import hashlib
 import json
+import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
@@ -22,9 +24,21 @@ _MANIFEST_VERSION = 1
 _LAST = "summary.json"
 
 
-def _checksum(path: Path) -> str:
+def checksum(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def flush(path: Path) -> None:
+    """Wait until a file or a folder is on the disk. Some file systems report that it is full only now."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def _manifest(folder: Path) -> dict[str, list[str]]:
@@ -36,7 +50,7 @@ def _manifest(folder: Path) -> dict[str, list[str]]:
 
 
 def _is_ours(path: Path, manifest: dict[str, list[str]]) -> bool:
-    return path.is_file() and not path.is_symlink() and _checksum(path) in manifest.get(path.name, ())
+    return path.is_file() and not path.is_symlink() and checksum(path) in manifest.get(path.name, ())
 
 
 def is_among(path: Path, inputs: Sequence[Path]) -> bool:
@@ -94,7 +108,7 @@ def publishing(comm: MPI.Comm, folder: Path, inputs: Sequence[Path] = ()) -> Ite
 
 
 def _move_in(scratch: Path, folder: Path, inputs: Sequence[Path]) -> None:
-    new = {path.name: [_checksum(path)] for path in scratch.iterdir()}
+    new = {path.name: [checksum(path)] for path in scratch.iterdir()}
     _check(folder, list(new), inputs)
     old = _manifest(folder)
     kept = {name: sums for name, sums in old.items() if name not in new and is_among(folder / name, inputs)}

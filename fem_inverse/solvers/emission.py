@@ -10,12 +10,14 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
+from fem_inverse.core.journal import Stage, pause
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.operator import HasSubsets, LinearOperator, Subset
 from fem_inverse.core.parallel import anywhere, largest, total
 from fem_inverse.core.progress import progress
 from fem_inverse.core.result import Result
 from fem_inverse.solvers.readings import Readings
+from fem_inverse.solvers.resumable import resumable
 
 # Automatic stopping ends here at the latest, as it does on data without noise.
 _MOST_UPDATES = 200
@@ -53,6 +55,7 @@ class _Updates:
     def sweep(self, runs: list[tuple[Array, Array]]) -> None:
         """One iteration, in place, for each pair of an iterate and its counts."""
         for number, subset in enumerate(self.subsets):
+            pause(self.readings.comm)
             reciprocal, blind = self._sensitivity(number)
             for x, counts in runs:
                 expected = subset.forward(x) + self.model.background[subset.rows]
@@ -71,6 +74,7 @@ def deviance(readings: Readings, fitted: Array) -> float:
     return 2 * float(total(readings.comm, terms.sum())) / readings.count
 
 
+@resumable
 def fit_em(
     model: LinearOperator, counts: Any, *, iterations: int | None = None, subsets: int | None = None, start: Any = None
 ) -> Result:
@@ -103,12 +107,16 @@ def fit_em(
     if iterations is None and anywhere(comm, data):
         x, fitted, history, reason = _cross_validated(updates, x, data)
     else:
-        for iteration in range(int(iterations or 1)):
+        stage = Stage(comm, "EM", lambda: [iterations], x=model.domain.labels)
+        x = stage.saved.get("x", x)
+        for iteration in range(stage.saved.get("iterations", 0), int(iterations or 1)):
             updates.sweep([(x, data)])
+            if stage:
+                stage.reach(x=x.copy(), iterations=iteration + 1)
             progress(f"iteration {iteration + 1} of {iterations}")
         fitted, reason = model(x), "it ran the given number of iterations"
         history = [{"iterations": int(iterations or 1), "deviance": deviance(readings, fitted), "chosen": True}]
-    best = next(row for row in history if row.pop("chosen", False))
+    (best,) = [row for row in history if row.pop("chosen")]
     count = len(updates.subsets)
     details = {"fit": "poisson", "method": "osem" if count > 1 else "mlem", "subsets": count, **best}
     of_subsets = f", with {count} subsets" * (count > 1)
@@ -136,24 +144,36 @@ def _cross_validated(updates: _Updates, x: Array, data: Array) -> tuple[Array, A
     # Shaped like Poisson noise, but never so large that a count turns negative.
     nudge = np.sign(model.range.random(0)) * np.minimum(_NUDGE * np.sqrt(data * peak), data / 2)
     twin, nudged, stride = x.copy(), data + nudge, -(-5 // count)
-    history: list[dict[str, Any]] = []
-    weights, best, reason = None, None, f"the fit still improved at the limit of {_MOST_UPDATES} updates"
-    for iteration in range(stride, max(_MOST_UPDATES // count, 1) + 1, stride):
+    layouts = dict.fromkeys(("x", "twin", "best"), model.domain.labels) | dict.fromkeys(
+        ("weights", "fit"), model.range.labels
+    )
+    stage = Stage(readings.comm, "cross-validated EM", lambda: [count], **layouts)
+    saved = stage.saved_or(x=x, twin=twin, best=x, fit=data, weights=None, history=[])
+    x, twin, best, fit, weights, history = (saved[name] for name in ("x", "twin", "best", "fit", "weights", "history"))
+    scores = [row["cross_validation"] for row in history]
+    for iteration in range(stride * (len(history) + 1), max(_MOST_UPDATES // count, 1) + 1, stride):
+        if _levelled(scores):
+            break
         for _ in range(stride):
             updates.sweep([(x, data), (twin, nudged)])
         fitted = model(x)
         if weights is None:
             weights = readings.used / (fitted + 0.02 * readings.peak(fitted) + 1e-300)
         followed = readings.dot(weights * nudge, model(twin) - fitted) / readings.dot(weights * nudge, nudge)
-        score = readings.dot(weights, (data - fitted) ** 2) / max(1 - followed, 1e-3) ** 2 / readings.count
-        history.append({"iterations": iteration, "deviance": deviance(readings, fitted), "cross_validation": score})
-        progress(f"iteration {iteration}: deviance {history[-1]['deviance']:.4g}")
-        least = np.inf if best is None else best[2]["cross_validation"]
-        if score < least:
-            best = x.copy(), fitted, history[-1]
-        if score >= 0.99 * least:
-            reason = "by cross-validation, more iterations would fit little but noise"
-            break
-    assert best is not None
-    best[2]["chosen"] = True
-    return best[0], best[1], history, reason
+        scores.append(readings.dot(weights, (data - fitted) ** 2) / max(1 - followed, 1e-3) ** 2 / readings.count)
+        row = {"iterations": iteration, "deviance": deviance(readings, fitted), "cross_validation": scores[-1]}
+        history = [*history, row]
+        progress(f"iteration {iteration}: deviance {row['deviance']:.4g}")
+        if np.argmin(scores) == len(scores) - 1:
+            best, fit = x.copy(), fitted
+        if stage:
+            stage.reach(x=x.copy(), twin=twin.copy(), history=history, weights=weights, best=best, fit=fit)
+    reason = "by cross-validation, more iterations would fit little but noise"
+    if not _levelled(scores):
+        reason = f"the fit still improved at the limit of {_MOST_UPDATES} updates"
+    chosen = np.argmin(scores)
+    return best, fit, [row | {"chosen": number == chosen} for number, row in enumerate(history)], reason
+
+
+def _levelled(scores: list[float]) -> bool:
+    return len(scores) > 1 and scores[-1] >= 0.99 * min(scores[:-1])

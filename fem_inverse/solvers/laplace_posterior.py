@@ -15,11 +15,13 @@ from mpi4py import MPI
 import numpy as np
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.journal import Stage
 from fem_inverse.core.matrices import BlockMap, multiply
 from fem_inverse.core.operator import LinearOperator
 from fem_inverse.core.parallel import joined, on_root, total
 from fem_inverse.core.progress import progress
 from fem_inverse.core.result import Result
+from fem_inverse.core.space import Space
 from fem_inverse.core.table_space import TableSpace
 from fem_inverse.solvers.laplace_prior import prior_samples, white_noise
 from fem_inverse.solvers.linear.forms import Forms
@@ -95,7 +97,12 @@ class Posterior:
         while width < min(most, problem.count) and not self.complete:
             old, width = width, min(max(2 * width, _FIRST_RANK), most, problem.count)
             draws = white_noise(problem.space, range(old, width))
-            found = by_blocks(lambda block: self._roots * problem.observe(self._representers(block)), draws)
+            found = by_blocks(
+                lambda block: self._roots * problem.observe(self._representers(block)),
+                draws,
+                problem.space,
+                problem.space,
+            )
             images = np.hstack([images, found])
             self._condition(_orthonormal(problem.comm, images))
             self.complete = width == problem.count or bool(self.eigenvalues[-_SPARE] < _NEGLIGIBLE)
@@ -109,7 +116,7 @@ class Posterior:
                     return
 
     def _condition(self, combinations: Array) -> None:
-        representers = by_blocks(self._representers, combinations)
+        representers = by_blocks(self._representers, combinations, self.problem.space, self.space)
         gram = total(self.space.comm, representers.T @ self.space.gram(representers))
         values, vectors = on_root(self.space.comm, lambda: np.linalg.eigh((gram + gram.T) / 2))
         self.eigenvalues = values[::-1].clip(0)
@@ -122,7 +129,7 @@ class Posterior:
 
     def covariance(self, block: Array) -> Array:
         """The covariance times a block."""
-        prior = by_blocks(self.space.riesz, block)
+        prior = by_blocks(self.space.riesz, block, self.space, self.space)
         if self.factor is None:
             return prior - self._fitted(self.problem.observe(prior))
         return prior - self.factor @ total(self.space.comm, self.factor.T @ block)
@@ -139,12 +146,19 @@ class Posterior:
         return prior - self.factor @ (parts / (1 + (1 + self.eigenvalues[:, None]) ** -0.5))
 
 
-def by_blocks(function: BlockMap, block: Array) -> Array:
-    """A few columns at a time, which bounds the solvers' workspace."""
-    parts = []
+def by_blocks(function: BlockMap, block: Array, source: Space, target: Space) -> Array:
+    """A map between two spaces on a few columns at a time, which bounds the solvers' workspace."""
+
+    def key() -> Array:
+        return total(source.comm, source.random(0) @ block)
+
+    stage, parts = Stage(source.comm, "sensitivities", key, part=target.labels), []
     for start in range(0, block.shape[1], _BLOCK):
         progress(f"sensitivities for the uncertainty: {start} of {block.shape[1]}")
-        parts.append(function(block[:, start : start + _BLOCK]))
+        if (part := stage.saved.get(f"part.{start}")) is None:
+            part = function(block[:, start : start + _BLOCK])
+            stage.reach(**{f"part.{start}": part})
+        parts.append(part)
     return np.hstack(parts)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.journal import Stage, pause
 from fem_inverse.core.parallel import total
 from fem_inverse.core.progress import progress
 from fem_inverse.core.resources import Owner
@@ -29,6 +30,7 @@ def prior_variance(space: Space) -> Array:
     variance = np.empty(space.local_size)
     for start in range(0, space.size, _BLOCK):
         progress(f"variance of the prior: {start} of {space.size}")
+        pause(space.comm)
         stop = min(start + _BLOCK, space.size)
         mine = np.arange(max(start, space.offset), min(stop, space.offset + space.local_size))
         units = np.zeros((space.local_size, stop - start), order="F")
@@ -45,12 +47,14 @@ def prior_samples(space: Space, seeds: Sequence[int]) -> Array:
     loads = white_noise(space, seeds) * np.sqrt(space.weights)[:, None]
     low = 1 / _spectral_radius(space, lambda x: space.riesz(space.weights * x))
     high = _spectral_radius(space, lambda x: space.gram(x) / space.weights)
-    samples = np.zeros_like(loads)
+    stage = Stage(space.comm, "samples", lambda: [low, high, *seeds], samples=space.labels)
+    samples, done = stage.saved.get("samples", np.zeros_like(loads)), stage.saved.get("terms", 0)
     # The power method falls short of both ends.
-    for shift, weight in zip(*_inverse_root(low / 3, 3 * high), strict=True):
+    for shift, weight in np.transpose(_inverse_root(low / 3, 3 * high))[done:]:
         progress(f"drawing {len(seeds)} samples")
         with Owner() as scope:
-            samples += weight * space.shifted_riesz(shift, scope)(loads)
+            samples, done = samples + weight * space.shifted_riesz(shift, scope)(loads), done + 1
+        stage.reach(samples=samples, terms=done)
     return samples
 
 

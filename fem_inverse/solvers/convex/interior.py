@@ -8,11 +8,13 @@ Inside, x − guess, the residual and the objective are all scaled to order one.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import LinearSolveError
+from fem_inverse.core.journal import Labels, Stage
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.parallel import bounding_box, largest, total
 from fem_inverse.core.progress import progress
@@ -82,9 +84,12 @@ class InteriorPoint(Owner):
     ) -> Outcome:
         """With `alpha`, or else within the misfit `level`. A `cost` replaces the prior."""
         self._begin(start, alpha, level, cost)
-        best, idle = None, 0
+        stage = self._stage(alpha, level, cost)
+        first, idle, best = self._restore(stage.saved) if stage.saved else (0, 0, None)
         with np.errstate(all="ignore"):
-            for steps in range(_MOST_STEPS):
+            for steps in range(first, _MOST_STEPS):
+                if stage:
+                    stage.reach(**self._snapshot(best), steps=steps, idle=idle)
                 gap = self._measure()
                 progress(f"interior-point step {steps}: duality gap {gap:.1e}")
                 moving = self._length > 0.02 and (best is None or best.gap > 1e-4)
@@ -96,6 +101,43 @@ class InteriorPoint(Owner):
                     break
         assert best is not None
         return replace(best, x=self._snapped(best.x))
+
+    def _stage(self, alpha: float | None, level: float | None, cost: Array | None) -> Stage:
+        problem, used = self.problem, self.problem.used
+        layouts: dict[str, Labels] = {
+            "x": self.space.labels,
+            "best": self.space.labels,
+            "multipliers": problem.space.labels,
+            "tails": lambda: problem.space.labels()[used],
+            "cones1": lambda: self.space.labels()[self._above],
+            "cones2": lambda: self.space.labels()[self._below],
+        }
+        layouts |= {"cones3": self._terms.labels} if self._terms else {}
+        layouts |= {"heads": layouts["tails"]} if self._ball is Box else {}
+        of_cost = None if cost is None else problem.dot(cost, 2 + self.space.random(0))
+        return problem.stage("interior point", alpha, level, of_cost, self.size, self._weight, **layouts)
+
+    def _snapshot(self, best: Outcome | None) -> dict[str, Any]:
+        ball, pair = self.ball, (self.ball.cones.s, self.ball.cones.z)
+        state = {f"cones{k}": np.hstack([cones.s, cones.z]) for k, cones in enumerate(self.cones) if k}
+        state |= {
+            "heads": np.column_stack([each[:, 0] for each in pair]),
+            "tails": np.column_stack([*map(ball.tail, pair)]),
+        }
+        facts: dict[str, Any] = {"x": self.x, "radius": ball.radius, "length": self._length}
+        if best is not None:
+            facts |= {"best": best.x, "multipliers": best.multipliers, "outcome": [best.alpha, best.gap, best.steps]}
+        return state | facts
+
+    def _restore(self, saved: dict[str, Any]) -> tuple[int, int, Outcome | None]:
+        """Returns the counts of all steps and of idle ones, and the best outcome so far."""
+        ball = self.ball
+        self.x, ball.radius, self._length = saved["x"], saved["radius"], saved["length"]
+        ball.cones.s, ball.cones.z = map(ball.joined, saved["heads"].T, saved["tails"].T)
+        for k, cones in enumerate(self.cones[1:], 1):
+            cones.s, cones.z = np.hsplit(saved[f"cones{k}"], 2)
+        best = Outcome(saved["best"], saved["multipliers"], *saved["outcome"]) if "outcome" in saved else None
+        return saved["steps"], saved["idle"], best
 
     def _snapped(self, x: Array) -> Array:
         """Put entries that all but touch a bound, or the kink of L¹, on it, if the fit hardly notices."""

@@ -60,8 +60,11 @@ class Projected:
             columns.add_all()
         if start.norm == 0 or not self._fetch_rows():
             return None
-        dual, damping = self._at(columns.pick(start.coefficients), np.zeros(self.space.local_size)), 1e-3
-        for steps in range(_MOST_STEPS):
+        stage = problem.stage("bounded", alpha, level, q=problem.space.labels, x=self.space.labels)
+        first = stage.saved_or(q=start.coefficients, x=np.zeros(self.space.local_size), damping=1e-3, steps=0)
+        dual, damping = self._at(columns.pick(first["q"]), first["x"]), first["damping"]
+        for steps in range(first["steps"], _MOST_STEPS):
+            stage.reach(q=columns.spread(dual.q), x=dual.x, damping=damping, steps=steps)
             predicted = problem.observe(dual.x)
             point = self._point(dual, predicted, alpha, level, steps)
             gap = point.details["duality_gap"]

@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.callbacks import unwrapped
 from fem_inverse.core.linear_solver import default_options
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.progress import progress
@@ -27,7 +28,7 @@ def bounded_least_squares(
         problem.rms(problem.data) or 1.0,
     )
     low, high = ((bound - problem.guess) / units for bound in (bounds.lower, bounds.upper))
-    gap = np.inf
+    gap, stage = np.inf, problem.stage("TAO", alpha, size, x=space.labels)
 
     def objective(_: PETSc.TAO | None, scaled: PETSc.Vec, gradient: PETSc.Vec) -> float:
         nonlocal gap
@@ -43,12 +44,13 @@ def bounded_least_squares(
 
     def test(tao: PETSc.TAO) -> None:
         progress(f"TAO step {tao.getIterationNumber()}: duality gap {gap:.1e}")
+        stage.reach(x=x.array_r.copy())
         if gap <= tolerance:
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
 
     with Owner() as scope:
         x, gradient, lower, upper = (scope.own(matrix.createVecRight()) for _ in range(4))
-        x.array_w[:] = np.clip((start - problem.guess) / units, low, high)
+        x.array_w[:] = np.clip(stage.saved.get("x", (start - problem.guess) / units), low, high)
         lower.array_w[:], upper.array_w[:] = np.maximum(low, PETSc.NINFINITY), np.minimum(high, PETSc.INFINITY)
         tao = scope.own(PETSc.TAO().create(problem.comm))
         tao.setOptionsPrefix("bounded_")
@@ -57,7 +59,8 @@ def bounded_least_squares(
         with default_options("bounded_", _OPTIONS):
             tao.setFromOptions()
             tao.setMonitor(test)
-            tao.solve(x)
+            with unwrapped():
+                tao.solve(x)
         objective(None, x, gradient)
         found = x.array_r.copy()
         solution = np.where(

@@ -15,6 +15,7 @@ from fem_inverse.core.sparse import Entries, Penalty
 class Terms(Owner):
     def __init__(self, space: Space, penalty: Penalty) -> None:
         self.comm, self.blocks, self._indices = space.comm, penalty.blocks, penalty.indices
+        self._space = space
         self.shares = penalty.measures / total(self.comm, penalty.measures.sum())
         count, rows, width = self.blocks.shape
         order = np.broadcast_to(np.argsort(self._indices, axis=1)[:, None], self.blocks.shape)
@@ -31,6 +32,19 @@ class Terms(Owner):
 
     def value(self, x: Array) -> float:
         return float(total(self.comm, np.linalg.norm(self(x), axis=1).sum()))
+
+    def labels(self) -> Array:
+        """From the labels of each term's unknowns, and its place among the terms that share them all."""
+        count, width = self._indices.shape
+        starts, columns = width * np.arange(count + 1), np.sort(self._indices, axis=1).ravel()
+        # Whole numbers this small add up exactly, in any order.
+        draws = np.floor(2.0**40 * np.column_stack([self._space.random(seed) for seed in range(2)]))
+        with Owner() as scope:
+            adder = scope.own(sparse_matrix(self.comm, len(draws), starts, columns, np.ones(len(columns))))
+            sums = multiply(adder, draws).astype(np.int64)
+        cells = (sums[:, 0] << 24) ^ (sums[:, 1] << 10)
+        firsts = np.maximum.accumulate(np.arange(count) * (np.diff(cells, prepend=cells[:1]) != 0))
+        return cells + np.arange(count) - firsts
 
     def places(self) -> Entries:
         width = self.blocks.shape[2]

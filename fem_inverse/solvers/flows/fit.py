@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import EvaluationError, InputError, NotConverged, require_positive
+from fem_inverse.core.journal import Stage, pause
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.progress import progress
 from fem_inverse.core.result import Result
@@ -18,14 +20,19 @@ from fem_inverse.solvers.flows.stepper import INTEGRATORS, Stepper
 from fem_inverse.solvers.flows.systems import InverseFree, Regularised, Schedule
 from fem_inverse.solvers.nonlinear.fit import fit_nonlinear
 from fem_inverse.solvers.nonlinear.functional import Failure, Functional, State
+from fem_inverse.solvers.resumable import resumable
 
 METHODS = ("flow", "inverse-free", "irgn", "inverse-free-irgn")
 # B has this many entries squared, and each of its columns costs a derivative and an adjoint.
 MOST_UNKNOWNS = 2000
 _MOST_STEPS = 100_000
 _IRGN_RATIO = 0.6
+# PETSc does not give out the earlier steps that BDF builds on. To take the same steps whether or not it was
+# stopped, a run with checkpoints forgets them this often, and keeps its state only then.
+_STEPS_BETWEEN_RESTARTS = 20
 
 
+@resumable
 def fit_flow(
     model: Operator,
     values: Any,
@@ -171,7 +178,14 @@ def _follow(
             }
             history.append(row | system.facts(now, vector))
 
-    record()
+    rows = system.domain.labels
+    stage = Stage(system.domain.comm, "flow", lambda: [end, level, first.misfit], x=rows, rows=rows)
+    if saved := stage.saved:
+        now, vector, steps, history[:] = saved["time"], system.from_parts(saved), saved["steps"], saved["history"]
+        stepper.restart(now, vector, saved["step"])
+        state, system.functional.work = system.state(vector), Counter(saved["work"])
+    else:
+        record()
     try:
         while level is None or state.misfit > level:
             if end is not None and now >= end * (1 - 1e-12):
@@ -198,6 +212,12 @@ def _follow(
             # A long run of short steps is recorded at even ratios of the time, or of ε if that falls faster.
             if now >= 1.3 * history[-1]["time"] or 1.3 * system.schedule(now) <= history[-1]["alpha"]:
                 record()
+            if stage and (not stepper.remembers or steps % _STEPS_BETWEEN_RESTARTS == 0):
+                if stepper.remembers:
+                    stepper.restart(now, vector, stepper.step)
+                facts = {"time": now, "step": stepper.step, "steps": steps, "work": dict(system.functional.work)}
+                stage.keep(**system.parts(vector), **facts, history=list(history))
+            pause(system.domain.comm)
     finally:
         record()
     return state

@@ -32,6 +32,7 @@ class Stepper(Owner):
 
     def __init__(self, system: Regularised, start: Array, integrator: str, step: float, end: float) -> None:
         self.system, comm = system, system.domain.comm
+        self.remembers = integrator == "implicit"
         self._vector = self.own(PETSc.Vec().createWithArray(start, comm=comm))
         self._allowed, self._scope = self.own(self._vector.duplicate()), self.own(Owner())
         self.ts = ts = self.own(PETSc.TS().create(comm))
@@ -89,6 +90,18 @@ class Stepper(Owner):
     @property
     def vector(self) -> Array:
         return self._vector.array_r.copy()
+
+    @property
+    def step(self) -> float:
+        """The length of the next one."""
+        return float(self.ts.getTimeStep())
+
+    def restart(self, time: float, vector: Array, step: float) -> None:
+        """Go on from here, with no memory of earlier steps."""
+        self._vector.array_w[:] = vector
+        self.ts.setTime(time)
+        self.ts.setTimeStep(step)
+        self.ts.restartStep()
 
     def advance(self) -> bool:
         """Take one step. False if the integrator gave up."""

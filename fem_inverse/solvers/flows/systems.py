@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -80,6 +81,14 @@ class Regularised:
     def first(self, x: Array) -> Array:
         return x.copy()
 
+    def parts(self, u: Array) -> dict[str, Array]:
+        """For a checkpoint: "x" and "rows" have a row for each unknown."""
+        self._system.keep()
+        return {"x": u}
+
+    def from_parts(self, parts: dict[str, Array]) -> Array:
+        return parts["x"]
+
     def _drift(self, time: float, u: Array, at: Linearisation) -> Array:
         """ẋ."""
         downhill = self.domain.riesz(at.force)
@@ -130,6 +139,16 @@ class InverseFree(Regularised):
         else:
             rows = self._identity() / np.abs(hessian).sum(axis=1).max()
         return np.concatenate([x, rows.ravel(order="F")])
+
+    @cached_property
+    def _by_label(self) -> Array:
+        return np.argsort(joined(self.domain.comm, self.domain.labels()))
+
+    def parts(self, u: Array) -> dict[str, Array]:
+        return {"x": u[: self.domain.local_size], "rows": self._rows(u)[:, self._by_label]}
+
+    def from_parts(self, parts: dict[str, Array]) -> Array:
+        return np.concatenate([parts["x"], parts["rows"][:, np.argsort(self._by_label)].ravel(order="F")])
 
     def _drift(self, time: float, u: Array, at: Linearisation) -> Array:
         sizes, entries = ((self.domain.local_size, self.domain.size),) * 2, self._rows(u).flatten(order="F")

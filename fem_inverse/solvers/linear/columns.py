@@ -22,6 +22,14 @@ class Columns:
         self.indices = np.zeros(0, dtype=int)
         self.gram = np.zeros((0, 0))
         self._representers: list[Array] | None = []
+        self._stage = problem.stage("columns", places=problem.space.labels, block=problem.model.domain.labels)
+        if saved := self._stage.saved:
+            mine = np.flatnonzero(saved["places"])
+            order = np.argsort(joined(problem.comm, saved["places"][mine]))
+            self.indices, self.gram = joined(problem.comm, mine + problem.space.offset)[order], saved["gram"]
+            blocks = saved["blocks"]
+            self._representers = None if blocks is None else [saved[f"block.{n}"] for n in range(blocks)]
+            saved.clear()
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -32,7 +40,8 @@ class Columns:
         width = int(np.clip(_BLOCK_NUMBERS // max(model.domain.size, model.range.size), 1, 64))
         old, self.indices = len(self), np.concatenate([self.indices, indices])
         self.gram = np.pad(self.gram, (0, len(indices)))
-        if len(self) * model.domain.size > _KEPT_NUMBERS:
+        if self._representers is not None and len(self) * model.domain.size > _KEPT_NUMBERS:
+            self._stage.keep(blocks=None, **{f"block.{n}": None for n in range(len(self._representers))})
             self._representers = None
         for start in range(old, len(self), width):
             stop = min(start + width, len(self))
@@ -42,11 +51,18 @@ class Columns:
             if self._representers is None:
                 block = self.pick(self.problem.observe(representers))[:stop]
             else:
+                self._stage.keep(**{f"block.{len(self._representers)}": representers})
                 self._representers.append(representers)
                 duals = model.domain.gram(representers)
                 block = total(self.problem.comm, np.vstack([kept.T @ duals for kept in self._representers]))
             block[start:] = (block[start:] + block[start:].T) / 2
             self.gram[:stop, start:stop], self.gram[start:stop, :stop] = block, block.T
+            if self._stage:
+                places = np.arange(1, len(self) + 1)
+                blocks = None if self._representers is None else len(self._representers)
+                self._stage.reach(
+                    places=self.spread(places * (places <= stop)), gram=self.gram[:stop, :stop], blocks=blocks
+                )
 
     def add_all(self) -> None:
         wanted = joined(self.problem.comm, np.flatnonzero(self.problem.used) + self.problem.space.offset)
@@ -62,6 +78,8 @@ class Columns:
 
     def predict(self, coefficients: Array) -> Array:
         """The prediction at all readings, from coefficients on this set."""
+        if not self._representers and len(self) == self.problem.space.size:
+            return self.spread(self.gram @ coefficients)
         if not self._representers:
             return self.problem.predict(self.spread(coefficients))
         parts = np.split(coefficients, np.cumsum([kept.shape[1] for kept in self._representers])[:-1])

@@ -21,6 +21,7 @@ from fem_inverse.solvers.linear.noise import rounding_step
 from fem_inverse.solvers.linear.outliers import Screening, screen
 from fem_inverse.solvers.linear.problem import Problem, Stalled
 from fem_inverse.solvers.linear.rules import PAPER_SIGMA, Chooser
+from fem_inverse.solvers.resumable import resumable
 
 RULES = ("auto", "balance", "balance-paper", "discrepancy")
 _TAILS = "The residuals do not look bounded: the largest few decide an L∞ fit. Least squares (--fit l2) may do better."
@@ -33,6 +34,7 @@ def outlier_warning(count: int, where: str = "") -> str:
     )
 
 
+@resumable
 def fit_linf(
     model: Operator,
     values: Any,
@@ -76,6 +78,7 @@ def fit_linf(
     return _fit("linf", model, values, alpha, noise, errors, guess, method, sigma, keep_outliers, lower, upper)
 
 
+@resumable
 def fit_l2(
     model: LinearOperator,
     values: Any,

@@ -37,6 +37,20 @@ class LeastSquaresPath:
 
     def solve(self, alpha: float, count_freedom: bool = False) -> Point:
         """With `count_freedom`, the details give the trace of the map from readings to fitted values."""
+        problem = self.problem
+        stage = problem.stage("least squares", alpha, count_freedom, pair=problem.space.labels)
+        if stage.saved:
+            (q, u), details = stage.saved["pair"].T.copy(), stage.saved["details"]
+        else:
+            q, u, details = self._minimise(alpha, count_freedom)
+            stage.reach(pair=[q, u], details=details)
+        method = "working-set" if self.dense else self.forms.whole_name
+        point = problem.point(alpha, q, u, self.measure(u - problem.data), method=method, **details)
+        self.history.append(point.record())
+        progress(f"least squares at α = {alpha:.3g}: RMS residual {point.misfit:.4g}")
+        return point
+
+    def _minimise(self, alpha: float, count_freedom: bool) -> tuple[Array, Array, dict[str, float]]:
         problem, columns, details = self.problem, self.forms.columns, {}
         ridge = np.divide(alpha, problem.weights, out=np.full(len(problem.used), np.inf), where=problem.used)
         if self.dense:
@@ -52,11 +66,7 @@ class LeastSquaresPath:
             if count_freedom:
                 fitted = probes - np.where(problem.used, ridge, 0.0)[:, None] * block[:, 1:]
                 details["freedom"] = float(total(problem.comm, np.sum(probes * fitted))) / _PROBES
-        method = "working-set" if self.dense else self.forms.whole_name
-        point = problem.point(alpha, q, u, self.measure(u - problem.data), method=method, **details)
-        self.history.append(point.record())
-        progress(f"least squares at α = {alpha:.3g}: RMS residual {point.misfit:.4g}")
-        return point
+        return q, u, details
 
     def _eigenvalues(self) -> Array:
         if self._spectrum is None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.journal import Stage
 from fem_inverse.core.parallel import total
 from fem_inverse.solvers.linear.forms import Forms
 from fem_inverse.solvers.linear.newton import Iterate, Newton
@@ -65,13 +66,8 @@ class LinfPath:
         if bound is not None:
             state = Iterate.at(state.q, state.u, bound, problem.data)
         newton = Newton(self.forms.whole, problem.data, problem.weights, alpha, problem.scale, bound is not None)
-        form, done = "working-set", False
-        if self.working_set is not None:
-            state, done = self.working_set.run(newton, state, _TOLERANCE)
-        if not done:
-            self.working_set, form = None, self.forms.whole_name
-            state = newton.run(state, self._first_gamma(newton, state), _TOLERANCE)
-        self.state = state
+        self.state = state = self._run(newton, state, problem.stage("L∞", alpha, bound, iterate=problem.space.labels))
+        form = "working-set" if self.working_set is not None else self.forms.whole_name
 
         alpha, misfit, gap = newton.certificate(state)
         binding = total(problem.comm, int(np.count_nonzero(state.q)))
@@ -79,6 +75,28 @@ class LinfPath:
         point = problem.point(alpha, state.q, state.u, misfit, **details)
         self.history.append(point.record())
         return point
+
+    def _run(self, newton: Newton, state: Iterate, stage: Stage) -> Iterate:
+        """On the working set while that suffices. Its own progress is in the columns, which keep themselves."""
+
+        def reach(state: Iterate, gamma: float | None, done: bool = False) -> None:
+            facts = {"log": list(newton.log), "whole": self.working_set is None, "done": done}
+            stage.reach(iterate=[state.q, state.u, *state.excess], c=state.c, gamma=gamma, **facts)
+
+        newton.after_step, saved = reach, stage.saved
+        if saved:
+            q, u, *excess = saved["iterate"].T.copy()
+            state, newton.log = Iterate(q, u, saved["c"], np.array(excess)), list(saved["log"])
+            self.working_set = None if saved["whole"] else self.working_set
+        done = saved.get("done", False)
+        if not done and self.working_set is not None:
+            state, done = self.working_set.run(newton, state, _TOLERANCE)
+        if not done:
+            self.working_set = None
+            state = newton.run(state, saved.get("gamma") or self._first_gamma(newton, state), _TOLERANCE)
+        if not saved.get("done"):
+            reach(state, None, done=True)
+        return state
 
     def _first_gamma(self, newton: Newton, state: Iterate) -> float:
         """From a cold start the paper's γ = 1; from a warm one, a γ that expects a change of a tenth."""

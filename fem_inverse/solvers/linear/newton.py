@@ -9,6 +9,7 @@ The paper takes full steps, which can cycle. Here each step ends at the exact mi
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -46,6 +47,7 @@ class Newton:
     """The iteration for one α. With `fixed_bound`, c stays as given: the Morozov form (Remark 4.7).
 
     `log` gains (γ, the number of readings that entered or left the active set) at every step.
+    `after_step` is called with each iterate and its γ.
     """
 
     system: System
@@ -55,6 +57,7 @@ class Newton:
     scale: float
     fixed_bound: bool = False
     log: list[tuple[float, int]] = field(default_factory=list)
+    after_step: Callable[[Iterate, float], None] = lambda state, gamma: None
 
     def run(self, state: Iterate, gamma: float, tolerance: float) -> Iterate:
         """Raise γ until the bound holds to `tolerance`·c, or as far as rounding allows."""
@@ -108,11 +111,13 @@ class Newton:
             target = self._newton_point(state, active, gamma)
             if total(comm, np.count_nonzero(self._active(target) != active)) == 0:
                 self.log.append((gamma, 0))
+                self.after_step(target, gamma)
                 return target, True
             state = self._line_search(state, target, active, gamma)
             changed = total(comm, np.count_nonzero((self._active(state) != active).any(axis=0)))
             self.log.append((gamma, changed))
             progress(f"Newton step {len(self.log)}: γ = {gamma:.0e}, {changed} readings changed sides")
+            self.after_step(state, gamma)
         return state, False
 
     def _active(self, state: Iterate) -> Array:

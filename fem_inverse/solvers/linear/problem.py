@@ -15,6 +15,7 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array, by_row
 from fem_inverse.core.errors import InputError
+from fem_inverse.core.journal import Labels, Stage
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.operator import LinearOperator
 from fem_inverse.core.parallel import anywhere, total
@@ -61,6 +62,10 @@ class Problem(Readings):
         self.guess = guess
         self.start = self.model(guess) if anywhere(self.comm, guess) else self.model.background
         self.data = np.where(np.isnan(self.measured), 0.0, (self.measured - self.start) / self.errors)
+
+    def stage(self, name: str, *key: float | None, **layouts: Labels) -> Stage:
+        """A stage for checkpoints, which also goes by this problem's data."""
+        return Stage(self.comm, name, lambda: [self.count, self.rms(self.data), *key], **layouts)
 
     def representers(self, coefficients: Array) -> Array:
         return self.model.representers(coefficients / by_row(self.errors, coefficients))

@@ -13,6 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.journal import pause
 from fem_inverse.core.linear_solver import LinearSolver, krylov
 from fem_inverse.core.matrices import shell_matrix
 from fem_inverse.core.resources import Owner
@@ -79,6 +80,7 @@ class KrylovSystem:
             return full
 
         def times(q: Array) -> Array:
+            pause(self.comm)
             return self.predict(spread(q))[active] + ridge[active] * q
 
         count = int(active.sum())

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.journal import pause
 from fem_inverse.core.parallel import bounding_box, joined, largest, on_root
 from fem_inverse.core.progress import progress
 from fem_inverse.solvers.linear.columns import Columns
@@ -47,6 +48,7 @@ class WorkingSet:
             reached = max(tolerance, distance * 1e-2) if worst > 1e-2 * state.c else tolerance
             state, feasible = self._solve_on_set(newton, state, distance, reached)
             progress(f"working set of {len(columns)} readings: bound {state.c:.6g}, exceeded by {worst:.2g}")
+            pause(problem.comm)
             if not feasible:
                 return state, True
         return state, False

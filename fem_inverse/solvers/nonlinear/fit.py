@@ -14,6 +14,7 @@ from fem_inverse.solvers.nonlinear.continuation import Continuation
 from fem_inverse.solvers.nonlinear.functional import Failure, Functional, State
 from fem_inverse.solvers.nonlinear.iteration import Iteration
 from fem_inverse.solvers.nonlinear.sequential import fit_sequential
+from fem_inverse.solvers.resumable import resumable
 
 # Each method's steps, and whether it reaches a given α by continuation.
 _METHODS = {
@@ -30,6 +31,7 @@ _RULES = ("auto", "evidence", "discrepancy", "a-priori")
 _ROUGH = 1e-2
 
 
+@resumable
 def fit_nonlinear(
     model: Operator,
     values: Any,

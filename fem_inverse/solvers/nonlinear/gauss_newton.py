@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.journal import Stage, pause
 from fem_inverse.core.linear_solver import LinearSolver, krylov
 from fem_inverse.core.matrices import shell_matrix
 from fem_inverse.core.operator import HasColumnNorms
@@ -36,6 +37,13 @@ class GaussNewton:
         room = int(np.clip(_REMEMBERED_NUMBERS // (3 * functional.domain.size), 3, _REMEMBERED))
         self._memory: deque[tuple[Array, Array, Array]] = deque(maxlen=room if recycle else 0)
         self._columns: tuple[Any, Any] = (None, None)
+        self._stage = Stage(functional.comm, "directions", lambda: [room], vectors=functional.domain.labels)
+        if (vectors := self._stage.saved.pop("vectors", None)) is not None:
+            self._memory.extend(zip(*[iter(vectors.T.copy())] * 3, strict=True))
+
+    def keep(self) -> None:
+        """Note the directions for a checkpoint. Inexact steps depend on them."""
+        self._stage.keep(vectors=[vector for triple in self._memory for vector in triple] or None)
 
     def solve(
         self, x: Array, alpha: float, downhill: Array, tolerance: float, free: Array | None = None, penalty: Any = 0.0
@@ -49,6 +57,7 @@ class GaussNewton:
         pairs = [(s, y := curved + alpha * weighed + penalty * s, dot(s, y)) for s, curved, weighed in self._memory]
 
         def times(direction: Array) -> Array:
+            pause(domain.comm)
             curved, weighed = functional.transposed(x, functional.tangent(x, direction)), domain.gram(direction)
             self._memory.append((direction.copy(), curved, weighed))
             return kept(curved + alpha * weighed + penalty * direction)

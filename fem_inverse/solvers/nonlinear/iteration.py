@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.journal import Stage
 from fem_inverse.core.operator import Bilinear
 from fem_inverse.core.progress import progress
 from fem_inverse.solvers.nonlinear import curvature
@@ -50,21 +52,31 @@ class Iteration:
 
     def _iterate(self, kind: str, state: State, alpha: float, tolerance: float) -> State:
         functional, domain = self.functional, self.functional.domain
-        moves: list[float] = []
-        values: list[float] = []
-        inexact = 1e-9 if self.as_printed else 0.1
+        stage = Stage(functional.comm, kind, lambda: [alpha, tolerance, state.misfit], x=domain.labels)
+        saved = stage.saved_or(moves=[], values=[], inexact=1e-9 if self.as_printed else 0.1)
+        moves, values, inexact = list(saved["moves"]), list(saved["values"]), saved["inexact"]
+        if stage.saved:
+            state, functional.work = functional.first(saved["x"]), Counter(saved["work"])
+
+        def reach(done: bool = False) -> State:
+            if stage:
+                self._system.keep()
+                # The lists grow only just before this call, so they need no copy.
+                trail = {"moves": moves, "values": values, "inexact": inexact}
+                stage.reach(x=state.x, work=dict(functional.work), done=done, **trail)
+            return state
 
         def settled(distance: float, gain: float) -> bool:
             close = distance <= tolerance * state.norm and gain <= tolerance * state.misfit**2
             return close or distance <= 1e-14 * domain.norm(state.x) or gain <= functional.rounding**2
 
         try:
-            while True:
+            while not saved.get("done"):
                 downhill = functional.downhill(state, alpha)
                 # Where Φ is as convex as its penalty, this bounds the distance to the minimiser.
                 left = domain.norm(downhill) / alpha
                 if settled(left, alpha * left**2):
-                    return state
+                    return reach(done=True)
                 if len(moves) == _MOST_STEPS[kind]:
                     remedy = "use a larger α or tolerance" if kind == "T" else "use the method 'auto'"
                     raise Failure(f"{kind} did not settle in {len(moves)} steps at α = {alpha:.3g}; {remedy}", state)
@@ -80,10 +92,12 @@ class Iteration:
                 if kind == "T" and settled(domain.norm(step), gain):
                     # A short step proves little while the inner solve may have missed as much again.
                     if inexact <= 1e-6 or settled(domain.norm(step), alpha * (inexact * left) ** 2):
-                        return state
+                        return reach(done=True)
                     inexact /= 10
                 if self.as_printed and kind in ("S", "T") and _runs_away(moves, values):
                     raise Failure(self._divergence(kind, alpha), state)
+                reach()
+            return state
         finally:
             self._record(kind, state, alpha, moves)
 

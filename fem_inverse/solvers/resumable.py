@@ -1,0 +1,81 @@
+"""Telling whether a checkpoint is of this fit: of its model, its readings and its arguments."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from numbers import Real
+from typing import Any, ParamSpec
+
+import numpy as np
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.errors import EvaluationError, LinearSolveError
+from fem_inverse.core.journal import journal_of
+from fem_inverse.core.matrices import multiply
+from fem_inverse.core.operator import LinearOperator, Operator
+from fem_inverse.core.parallel import total
+from fem_inverse.core.result import Result
+from fem_inverse.core.space import Space
+
+Arguments = ParamSpec("Arguments")
+
+_OF_READINGS, _OF_UNKNOWNS = ("values", "counts", "errors"), ("guess", "start", "lower", "upper")
+# Rounding, which differs with the ranks, stays below this.
+_TOLERANCE = 1e-8
+
+
+def resumable(fit: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a public fit. Under `checkpointing` it costs one more application of the model."""
+    signature = inspect.signature(fit)
+
+    @wraps(fit)
+    def checked(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
+        given = dict(signature.bind(*positional, **named).arguments)
+        model = given.pop("model")
+        journal = journal_of(model.range.comm) if isinstance(model, Operator) else None
+        if journal is None or journal.fits_open:
+            return fit(*positional, **named)
+        given = {
+            name: value for name, value in sorted(given.items()) if value is not signature.parameters[name].default
+        }
+        words, numbers = ["fit", fit.__name__, getattr(model.domain.penalty, "name", "norm")], _response(model, given)
+        for name, value in given.items():
+            if name in _OF_READINGS + _OF_UNKNOWNS:
+                space = model.range if name in _OF_READINGS else model.domain
+                numbers += _sums(space, space.vector(value))
+            elif isinstance(value, Real | tuple | list):
+                numbers += np.array(value, float).ravel().tolist()
+            words.append(f"{name}={value}" if isinstance(value, str) else name)
+        journal.enter(" ".join(words), numbers, _TOLERANCE, required=True)
+        journal.fits_open += 1
+        try:
+            return fit(*positional, **named)
+        finally:
+            journal.fits_open -= 1
+
+    return checked
+
+
+def _response(model: Operator, given: dict[str, Any]) -> list[float]:
+    """What the prior and the model make of one seeded vector."""
+    probe = 2 + model.domain.random(0)
+    numbers = [model.domain.size, model.range.size, model.domain.norm(probe)]
+    if isinstance(model, LinearOperator):
+        outputs = [model.background, multiply(model.matrix, probe)]
+    else:
+        values = model.range.vector(given["values"]) if "values" in given else np.zeros(model.range.local_size)
+        at = model.domain.vector(given["guess"] if "guess" in given else model.default_guess(values))
+        try:
+            outputs = [model(at), multiply(model.derivative(at), probe)]
+        except (EvaluationError, LinearSolveError):
+            outputs = []
+    return numbers + [number for output in outputs for number in _sums(model.range, output)]
+
+
+def _sums(space: Space, vector: Array) -> list[float]:
+    """With seeded weights, so that the order counts, and with no term that could cancel another."""
+    weights, finite = 2 + space.random(1), np.where(np.isfinite(vector), vector, 0.0)
+    sums = [weights @ np.abs(finite), weights @ (np.abs(finite) + finite / 2), weights @ np.isfinite(vector)]
+    return list(total(space.comm, np.array(sums)))
