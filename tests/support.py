@@ -23,6 +23,7 @@ from fem_inverse.core.space import Space
 
 ROOT = Path(__file__).resolve().parent.parent
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
+MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 _REAL_INPUTS = ROOT.parent / "shared" / "data"
 
 
@@ -33,9 +34,14 @@ def real_input(name):
 
 
 def launch(arguments, ranks=1, timeout=240, cwd=None, **variables):
-    """Run Python in a new job. A job that hangs is killed whole, and fails the test."""
-    mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    command = [mpiexec, "-n", str(ranks)] * (ranks > 1) + [sys.executable, *map(str, arguments)]
+    """Run Python in a new job."""
+    command = [MPIEXEC, "-n", ranks] * (ranks > 1) + [sys.executable, *arguments]
+    return run_job(command, timeout, cwd, **variables)
+
+
+def run_job(command, timeout=240, cwd=None, **variables):
+    """A job that hangs is killed whole, and fails the test."""
+    command = list(map(str, command))
     open_mpi = {
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",

@@ -15,22 +15,20 @@ from typing import Any, NoReturn
 from fem_inverse._version import __version__
 from fem_inverse.cli.commands import COMMANDS, OF_A_RUN, OUT
 from fem_inverse.cli.demo import demos, run_demo
-from fem_inverse.cli.settings import Command, Setting, switch
-from fem_inverse.core.errors import FemInverseError, InputError, NotConverged
+from fem_inverse.cli.launcher import launched_rank
+from fem_inverse.cli.settings import Command, Setting, positive, switch
+from fem_inverse.cli.stack import NO_STACK, StackError, require_sound_stack
+from fem_inverse.core.errors import FemInverseError, InputError, Interrupted, NotConverged
 
-BAD_INPUT, NOT_CONVERGED = 2, 3
-_NO_STACK = (
-    "it needs DOLFINx with petsc4py and mpi4py. On x86_64 Linux with Python 3.12 or later, install the "
-    "package with its extra: pip install '.[fenicsx]'. Elsewhere use Debian 13's python3-dolfinx-real or "
-    "conda-forge's fenics-dolfinx"
-)
+BROKEN_STACK, BAD_INPUT, NOT_CONVERGED, STOPPED = 1, 2, 3, 143
+_TIMEOUT = Setting("timeout", positive, "SECONDS", "how long to wait for each set of trials", default=120)
 
 
 def _is_first_rank() -> bool:
-    if "mpi4py.MPI" in sys.modules:
-        return sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 0
-    # Starting MPI only to print the help would take too long.
-    return all(os.environ.get(name, "0") == "0" for name in ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK"))
+    if "mpi4py.MPI" in sys.modules and (world := sys.modules["mpi4py.MPI"].COMM_WORLD).size > 1:
+        return world.rank == 0
+    # Starting MPI only to print the help would take too long, and under a foreign launcher every rank is 0.
+    return launched_rank() == 0
 
 
 class _Parser(argparse.ArgumentParser):
@@ -57,7 +55,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="fem-inverse",
         description="Inverse problems on DOLFINx, PETSc and MPI. Every command also runs under mpiexec.",
-        epilog="Exit status: 0 done, 2 bad input, 3 not converged.",
+        epilog="Exit status: 0 done, 1 faulty installation, 2 bad input, 3 not converged, 143 stopped by SIGTERM.",
     )
     parser.add_argument("--version", action="version", version=f"fem-inverse {__version__}")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -75,6 +73,8 @@ def _parser() -> argparse.ArgumentParser:
     add_command("run", "repeat a run from its case file", OF_A_RUN).add_argument("case", metavar="CASE.toml")
     demo = add_command("demo", "run a demo on synthetic data", [OUT])
     demo.add_argument("name", nargs="?", default="source", choices=list(demos()), help="default: source")
+    summary = "show the installation and name its faults"
+    _add(subparsers.add_parser("doctor", help=summary, description=summary, allow_abbrev=False), _TIMEOUT)
     return parser
 
 
@@ -112,8 +112,13 @@ def _run(command: Command, values: dict[str, Any], case_file: Path | None = None
 def execute(argv: Sequence[str]) -> None:
     """Run a command line, and raise where `main` would return a status."""
     arguments = _parser().parse_args(_attach_negative_values(argv))
+    if arguments.command == "doctor":
+        from fem_inverse.cli.doctor import run_doctor
+
+        return run_doctor(_converted([_TIMEOUT], arguments).get("timeout", _TIMEOUT.default))
     command = COMMANDS.get(arguments.command)
     values = _converted(command.settings if command else OF_A_RUN, arguments)
+    require_sound_stack()
     from mpi4py import MPI
 
     from fem_inverse.core.parallel import on_root
@@ -143,12 +148,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         execute(sys.argv[1:] if argv is None else argv)
     except NotConverged as error:
         return _fail(f"not converged: {error}. The last iterate was written.", NOT_CONVERGED)
+    except Interrupted as error:
+        return _fail(f"stopped: {error}", STOPPED)
     except FemInverseError as error:
         return _fail(f"error: {error}", BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED)
+    except StackError as error:
+        return _fail(f"error: {error}", BROKEN_STACK)
     except ModuleNotFoundError as error:
         if error.name not in ("dolfinx", "petsc4py", "mpi4py", "basix", "ufl"):
             raise
-        return _fail(f"error: {_NO_STACK}", 1)
+        return _fail(f"error: {NO_STACK}", BROKEN_STACK)
     finally:
         logger.removeHandler(handler)
     return 0

@@ -36,10 +36,14 @@ def compile_expression(expression: ufl.core.expr.Expr, points: Array, comm: MPI.
         return dolfinx.fem.Expression(expression, points, comm, jit_options=options)
 
 
+def cache_folder() -> Path:
+    # Other programs do not take our lock, so their work in progress must be in another folder.
+    return dolfinx.jit.get_options()["cache_dir"] / "fem_inverse"
+
+
 @contextmanager
 def _cache(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
-    # Other programs do not take our lock, so their work in progress must be in another folder.
-    folder = dolfinx.jit.get_options()["cache_dir"] / "fem_inverse"
+    folder = cache_folder()
     comm.barrier()  # a rank that still compiles something on its own would wait for the lock for ever
     with ExitStack() as held:
         on_root(comm, lambda: _take(folder, held))
