@@ -17,6 +17,7 @@ from fem_inverse.core.matrices import multiply
 from fem_inverse.core.parallel import joined, largest, total
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.sparse import Entries, HasSparseForm, SparseForm
+from fem_inverse.solvers.convex.pattern import Pattern
 from fem_inverse.solvers.linear.problem import Problem
 
 # Up to this many readings, dense rows of K factorise faster than the state equation does.
@@ -77,10 +78,8 @@ class Saddle(Owner):
             ]
         )
         self._values, self._start = pattern.values.astype(float), 2 * len(below.values)
-        self.matrix = self.own(PETSc.Mat().create(comm))
-        self.matrix.setSizes(((len(own), None), (len(own), None)))
-        self.matrix.setType("aij")
-        self.matrix.setPreallocationCOO(pattern.rows.astype(PETSc.IntType), pattern.columns.astype(PETSc.IntType))
+        self._pattern = self.own(Pattern(comm, len(own), pattern.rows, pattern.columns))
+        self.matrix = self._pattern.matrix
         # Pairing each state with its adjoint before ordering avoids pivots on the zero diagonal.
         pairing = {"mat_mumps_icntl_6": 5, "mat_mumps_icntl_12": 2} if form else {"mat_mumps_icntl_7": 6}
         self._options = direct(symmetric=True) | pairing | {"mat_mumps_icntl_8": 7, "mat_mumps_icntl_14": 200}
@@ -99,7 +98,7 @@ class Saddle(Owner):
     def factorise(self, values: Array, diagonal: Array, compliance: Array) -> None:
         """H is `values` at its places, plus `diagonal`."""
         self._values[self._start :] = np.concatenate([values, diagonal, -compliance, np.zeros(2 * self._sizes[2])])
-        self.matrix.setValuesCOO(self._values, PETSc.InsertMode.INSERT_VALUES)
+        self._pattern.fill(self._values)
         if self._solver is not None:
             self._solver.refresh()
 
