@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo install test lint bench
+.PHONY: demo install test test-image lint bench
 
 demo: $(INSTALLED)
 	$(BIN)/fem-inverse demo
@@ -12,10 +12,14 @@ test: $(INSTALLED)
 	$(BIN)/python -m pytest -n 2 --dist loadgroup --ignore tests/test_mpi.py
 	$(BIN)/python -m pytest tests/test_mpi.py
 
+test-image:
+	sh scripts/test-image.sh
+
 lint: $(INSTALLED)
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy
+	$(BIN)/hadolint Dockerfile tests/Dockerfile
 
 bench: $(INSTALLED)
 	for script in $(filter-out %/harness.py,$(wildcard benchmarks/*.py)); do $(BIN)/python $$script || exit; done

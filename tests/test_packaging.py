@@ -1,10 +1,14 @@
 """The package as it is installed, and the shape of its code."""
 
 import ast
+import re
 import shutil
 import subprocess
+import tomllib
+from importlib import metadata
 
 import pytest
+from packaging.requirements import Requirement
 from support import ROOT, launch, summary
 
 import fem_inverse
@@ -68,6 +72,24 @@ def test_where_nothing_can_work_the_installer_says_what_to_do(tmp_path):
     )
     assert job.returncode == 1
     assert "apt-get install" in job.stderr
+
+
+def test_only_the_extra_brings_any_part_of_a_sites_stack():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    waiting, brought = project["dependencies"] + project["optional-dependencies"]["dev"], set()
+    while waiting:
+        needed = Requirement(waiting.pop())
+        if needed.name not in brought and (needed.marker is None or needed.marker.evaluate({"extra": ""})):
+            brought.add(needed.name)
+            for installed in metadata.distributions(name=needed.name):
+                waiting += installed.requires or []
+    assert "llvmlite" in brought  # so the search reaches what the dependencies depend on
+    assert [name for name in brought if re.search("dolfinx|fenics|petsc|slepc|mpi4py|mpich|openmpi", name)] == []
+
+
+def test_the_image_takes_every_dependency_from_debian():
+    needed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert {f"python3-{Requirement(line).name}" for line in needed} <= set((ROOT / "Dockerfile").read_text().split())
 
 
 def test_every_public_name_loads_and_is_documented():
