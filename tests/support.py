@@ -35,13 +35,14 @@ def real_input(name):
 
 def launch(arguments, ranks=1, timeout=240, cwd=None, **variables):
     """Run Python in a new job."""
-    command = [MPIEXEC, "-n", ranks] * (ranks > 1) + [sys.executable, *arguments]
-    return run_job(command, timeout, cwd, **variables)
+    return run_job([*python_on(ranks), *arguments], timeout, cwd, **variables)
 
 
-def run_job(command, timeout=240, cwd=None, **variables):
-    """A job that hangs is killed whole, and fails the test."""
-    command = list(map(str, command))
+def python_on(ranks):
+    return [MPIEXEC, "-n", ranks] * (ranks > 1) + [sys.executable]
+
+
+def start_job(command, cwd=None, **variables):
     open_mpi = {
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -50,13 +51,22 @@ def run_job(command, timeout=240, cwd=None, **variables):
     # MPICH spins while it waits, which is ruinous with more ranks than cores.
     environment = os.environ | open_mpi | {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"} | variables
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
-    with subprocess.Popen(command, cwd=cwd, env=environment, text=True, start_new_session=True, **pipes) as job:
+    return subprocess.Popen([*map(str, command)], cwd=cwd, env=environment, text=True, start_new_session=True, **pipes)
+
+
+def outcome(job, timeout=240):
+    """A job that hangs is killed whole, and fails the test."""
+    with job:
         try:
             out, err = job.communicate(timeout=timeout)
         except subprocess.TimeoutExpired:
             os.killpg(job.pid, signal.SIGKILL)
-            pytest.fail(f"{command} did not end within {timeout} s")
-    return subprocess.CompletedProcess(command, job.returncode, out, err)
+            pytest.fail(f"{job.args} did not end within {timeout} s")
+    return subprocess.CompletedProcess(job.args, job.returncode, out, err)
+
+
+def run_job(command, timeout=240, cwd=None, **variables):
+    return outcome(start_job(command, cwd, **variables), timeout)
 
 
 def summary(folder):

@@ -55,6 +55,14 @@ def test_each_problem_matches_a_conic_solver(readings, fit, prior, bounds):
             assert np.isin(bounds, result.solution).any() == (min(x.min() - bounds[0], bounds[1] - x.max()) < 1e-6)
 
 
+@pytest.mark.parametrize("fit", FITS)
+@pytest.mark.parametrize("rule", [{"alpha": 1e-5}, {"noise": 1e-3}, {}])
+def test_bounds_that_do_not_bind_change_nothing(readings, fit, rule):
+    with SourceProblem(square(7, SELF), POINTS) as model:
+        free, bounded = (FITS[fit](model, readings[0], **rule, **bounds) for bounds in ({}, {"lower": -9, "upper": 9}))
+        assert relative(bounded.solution, free.solution) < 1e-4
+
+
 @pytest.mark.parametrize(("cell", "degree"), [("triangle", 1), ("triangle", 2), ("quadrilateral", 1)])
 def test_total_variation_is_that_of_a_plane_and_sees_every_other_function(cell, degree):
     with SourceProblem(square(3, SELF, side=2.0, cell=cell), prior="tv", degree=degree) as model:

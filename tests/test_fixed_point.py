@@ -37,9 +37,12 @@ def integral_of_exp(forward=lambda x: K @ np.exp(x), jacobian=lambda x: K * np.e
 @pytest.mark.parametrize(("method", "alpha"), [("auto", 1e-3), ("r", 1e-2), ("t", 1e-3), ("s", 1.5), ("tigra", 0.2)])
 def test_same_minimiser_as_scipy(method, alpha, as_printed):
     expected = least_squares(
-        lambda x: np.r_[K @ np.exp(x) - DATA, alpha**0.5 * x], 0 * T,
+        lambda x: np.r_[K @ np.exp(x) - DATA, alpha**0.5 * x],
+        0 * T,
         lambda x: np.r_[K * np.exp(x), alpha**0.5 * np.eye(len(x))],  # with differences it is right to five digits only
-        xtol=1e-13, ftol=1e-15, gtol=1e-15
+        xtol=1e-13,
+        ftol=1e-15,
+        gtol=1e-15,
     ).x
     with integral_of_exp() as model:
         result = fit_nonlinear(model, DATA, alpha=alpha, method=method, as_printed=as_printed)

@@ -29,8 +29,10 @@ def mesh_and_sensors(job: Job) -> tuple[Domain, Sensors, dict[str, Any]]:
 
 def inside(domain: Domain, sensors: Sensors, path: Path, drop: bool, kind: str = "sensor") -> Sensors:
     """The sensors in the mesh or just off it. Any other is an error, unless `drop`. Messages call each a `kind`."""
-    outside = np.isinf(locate(domain, sensors.points).distance)
+    location = locate(domain, sensors.points)
+    outside = np.isinf(location.distance)
     if not outside.any():
+        domain.located = location
         return sensors
     lines = sensors.lines[outside]
     if drop and not outside.all():

@@ -14,12 +14,16 @@ from fem_inverse.core.scan import Grid
 
 @dataclass(frozen=True)
 class MeshView:
-    """Fields at the vertices of triangles or tetrahedra. The first is the unknown."""
+    """Fields at the vertices of triangles or tetrahedra. The first is the unknown.
+
+    In 3D it has only the tetrahedra that touch the three planes through `centre`.
+    """
 
     points: Array
     simplices: Array
     fields: dict[str, Array]
     axes: str
+    centre: Array | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)

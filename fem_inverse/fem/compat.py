@@ -7,6 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 import dolfinx
+import numpy as np
 import ufl
 
 from fem_inverse.core.arrays import Array
@@ -15,6 +16,16 @@ from fem_inverse.core.arrays import Array
 def create_mesh(comm: MPI.Comm, cells: Array, points: Array, element: Any) -> dolfinx.mesh.Mesh:
     # The order of these two arguments changed; their names did not.
     return dolfinx.mesh.create_mesh(comm, cells, x=points, e=ufl.Mesh(element))
+
+
+def create_mesh_in_place(comm: MPI.Comm, cells: Array, points: Array, element: Any) -> dolfinx.mesh.Mesh:
+    """Each rank keeps the cells that it passes."""
+
+    def stay(*_: Any) -> Any:
+        return dolfinx.cpp.graph.AdjacencyList_int32(np.full((len(cells), 1), comm.rank, np.int32))
+
+    partitioner = stay if comm.size > 1 else None
+    return dolfinx.mesh.create_mesh(comm, cells, x=points, e=ufl.Mesh(element), partitioner=partitioner)
 
 
 def cell_nodes(mesh: dolfinx.mesh.Mesh) -> Array:

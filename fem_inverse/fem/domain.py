@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import dolfinx
 import numpy as np
@@ -50,6 +51,8 @@ class Domain:
 
     def __post_init__(self) -> None:
         self.dimension: int = self.mesh.topology.dim
+        # Sensors that were found to check them wait here for the model, which would search again.
+        self.located: Any = None
         self.axes = self.axes or "xyz"[: self.dimension]
         if self.mesh.geometry.dim != self.dimension:
             raise InputError(

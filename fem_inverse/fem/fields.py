@@ -64,23 +64,40 @@ def export_fields(domain: Domain, fields: dict[str, dolfinx.fem.Function], facts
         return Export(title, None, None, write, facts, warnings=[warning])
 
     pattern = np.array(_SIMPLICES[mesh.topology.cell_type.name])
-    corners = np.s_[: mesh.topology.index_map(domain.dimension).size_local, : pattern.max() + 1]
-    nodes, original = compat.cell_nodes(mesh)[corners], np.asarray(mesh.geometry.input_global_indices)
-    vertices, first = np.unique(nodes, return_index=True)
-    dofs = space.dofmap.list[corners].ravel()[first]
-    rows = np.column_stack([mesh.geometry.x[vertices, : domain.dimension], *(f.x.array[dofs] for f in functions)])
-    numbers, first = np.unique(joined_on_root(mesh.comm, original[vertices]), return_index=True)
-    points, values = np.hsplit(joined_on_root(mesh.comm, rows)[first], [domain.dimension])
+    corners, original = np.s_[:, : pattern.max() + 1], np.asarray(mesh.geometry.input_global_indices)
+    nodes, dofs = compat.cell_nodes(mesh)[corners], np.full(len(original), -1, np.int32)
+    dofs[nodes] = space.dofmap.list[corners]
+    vertices = np.flatnonzero(dofs[: mesh.geometry.index_map().size_local] >= 0)
+    rows = [mesh.geometry.x[vertices, : domain.dimension], *(f.x.array[dofs[vertices]] for f in functions)]
+    numbers, order = np.unique(joined_on_root(mesh.comm, original[vertices]), return_index=True)
+    points, values = np.hsplit(joined_on_root(mesh.comm, np.column_stack(rows))[order], [domain.dimension])
+    nodes, centre = nodes[: mesh.topology.index_map(domain.dimension).size_local], None
+    if domain.dimension == 3:
+        centre = _peak(mesh, nodes, pattern, functions[0].x.array[dofs])
+        nodes = nodes[_on_planes(mesh.geometry.x, nodes, centre)]
     cells = np.searchsorted(numbers, joined_on_root(mesh.comm, original[nodes]))
-    view = MeshView(
-        points,
-        cells[:, pattern].reshape(-1, pattern.shape[1]),
-        dict(zip(fields, values.T, strict=True)),
-        domain.axes,
-    )
+    simplices = cells[:, pattern].reshape(-1, pattern.shape[1])
+    view = MeshView(points, simplices, dict(zip(fields, values.T, strict=True)), domain.axes, centre=centre)
     solution = dict(zip("xyz", points.T, strict=False)) | {"value": values[:, 0]}
     samples = [field for name, field in view.fields.items() if name.startswith("sample_")]
     return Export(title, solution, view, write, facts, deviation=view.fields.get("deviation"), samples=samples)
+
+
+def _peak(mesh: dolfinx.mesh.Mesh, cells: Array, pattern: Array, values: Array) -> Array:
+    """A point in the tetrahedron where the values at the nodes are greatest. Collective."""
+    found = []
+    for corners in pattern if len(cells) else ():
+        sums = np.abs(sum(values[cells[:, corner]] for corner in corners))
+        points = mesh.geometry.x[cells[sums.argmax(), corners]]
+        # Off its middle, where a plane of symmetry would run through vertices and leave slivers.
+        found.append((sums.max(), *np.array([0.19, 0.22, 0.26, 0.33]) @ points[np.lexsort(points.T)]))
+    return np.array(max(mesh.comm.allreduce(found))[1:])
+
+
+def _on_planes(points: Array, cells: Array, centre: Array) -> Array:
+    """Which cells have corners on both sides of `centre` along some axis."""
+    octants = np.packbits(points < centre, axis=1).ravel()[cells]
+    return (octants != octants[:, :1]).any(axis=1)
 
 
 def write_xdmf(functions: list[dolfinx.fem.Function], folder: Path) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import combinations
 
 from mpi4py import MPI
 
@@ -12,11 +13,12 @@ from petsc4py import PETSc
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
+from fem_inverse.core.exchange import routed
 from fem_inverse.core.matrices import sparse_matrix
-from fem_inverse.core.parallel import largest
 from fem_inverse.core.space import Space
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain
+from fem_inverse.fem.neighbourhoods import close_pairs
 from fem_inverse.fem.spaces import owned_count
 
 # As shares of the cell's size. A chord misses a circle by a tenth of its length when 8 make up the circle.
@@ -30,10 +32,11 @@ _FARTHEST_SNAP = 0.02
 class Location:
     """Where points are. Each point belongs to one rank, even on a partition boundary.
 
-    `distance` is known on all ranks: zero inside the mesh, infinite if too far off to snap. The rest is
-    this rank's: its points by index, their cells, and their coordinates in the reference cell.
+    `points` and `distance` are known on all ranks. That is zero inside the mesh, and infinite if too far off
+    to snap. The rest is this rank's: its points by index, their cells, and their coordinates in the reference cell.
     """
 
+    points: Array
     distance: Array
     mine: Array
     cells: Array
@@ -54,23 +57,25 @@ def as_points(domain: Domain, points: Array) -> Array:
 
 def locate(domain: Domain, points: Array, snap: bool = True) -> Location:
     """Find `points`, which every rank holds. With `snap`, one just outside moves to the nearest point of the mesh."""
-    mesh, comm, dimension = domain.mesh, domain.mesh.comm, domain.dimension
-    owned = np.arange(mesh.topology.index_map(dimension).size_local, dtype=np.int32)
-    sizes = mesh.h(dimension, owned)
-    distance, cells, reference = _nearest(domain, points, owned, sizes, 0.0)
-    lost = np.flatnonzero(_least(comm, distance) > 0)
+    comm, (low, high) = domain.mesh.comm, domain.box()
+    rounding = 1e-14 * float(np.abs([low, high]).max())
+    gap, cells, reference = _nearest(domain, points, 0.0, rounding)
+    least, distance = _least(comm, gap), np.zeros(len(points))
+    lost = np.flatnonzero(np.isinf(least))
     if snap and len(lost):
-        low, high = domain.box()
-        reach = min(_SNAPPED * largest(comm, sizes), _FARTHEST_SNAP * float(np.linalg.norm(high - low)))
-        distance[lost], cells[lost], reference[lost] = _nearest(domain, points[lost], owned, sizes, reach)
-    least = _least(comm, distance)
-    owner = _least(comm, np.where(distance == least, comm.rank, comm.size).astype(float))
+        reach = _FARTHEST_SNAP * float(np.linalg.norm(high - low))
+        gap[lost], cells[lost], reference[lost] = _nearest(domain, points[lost], reach, rounding)
+        least[lost] = _least(comm, gap[lost])
+    distance[lost] = least[lost]
+    owner = _least(comm, np.where(gap == least, comm.rank, comm.size).astype(np.int32))
     mine = np.flatnonzero((owner == comm.rank) & np.isfinite(least))
-    return Location(least, mine, cells[mine], reference[mine])
+    return Location(points, distance, mine, cells[mine], reference[mine])
 
 
 def locate_inside(domain: Domain, points: Array) -> Location:
-    location = locate(domain, points)
+    location, domain.located = domain.located, None
+    if location is None or not np.array_equal(location.points, points):
+        location = locate(domain, points)
     if len(outside := np.flatnonzero(np.isinf(location.distance))):
         where = ", ".join(f"{x:.10g}" for x in points[outside[0]])
         raise InputError(f"{len(outside)} points lie outside the mesh; the first is number {outside[0]}, at ({where})")
@@ -83,55 +88,72 @@ def _least(comm: MPI.Comm, values: Array) -> Array:
     return result
 
 
-def _nearest(domain: Domain, points: Array, owned: Array, sizes: Array, reach: float) -> tuple[Array, Array, Array]:
-    """For each point, the distance to the best of this rank's cells, that cell, and the place in it."""
-    mesh, dimension = domain.mesh, domain.dimension
-    distance, cells = np.full(len(points), np.inf), np.zeros(len(points), np.int32)
-    reference = np.zeros((len(points), dimension))
-    if len(owned) == 0:
-        return distance, cells, reference
-    padded = np.pad(points, ((0, 0), (0, 3 - dimension)))
-    rounding = 1e-14 * np.abs(mesh.geometry.x).max()
+def _nearest(domain: Domain, points: Array, reach: float, rounding: float) -> tuple[Array, Array, Array]:
+    """For each point, the gap to the best of this rank's cells that may have it, that cell, and the place in it."""
+    gaps, cells, reference = np.full(len(points), np.inf), np.zeros(len(points), np.int32), np.zeros(points.shape)
     # A curved cell can bulge out of the box around its nodes.
-    bulge = 0.1 if compat.coordinate_element(mesh).degree > 1 else _INSIDE
-    tree = dolfinx.geometry.bb_tree(mesh, dimension, entities=owned, padding=reach + bulge * sizes.max() + rounding)
-    pairs = dolfinx.geometry.compute_collisions_points(tree, padded)
-    point, cell = np.repeat(np.arange(len(points)), np.diff(pairs.offsets)), pairs.array
-    if len(cell) == 0:
-        return distance, cells, reference
+    bulge = 0.1 if compat.coordinate_element(domain.mesh).degree > 1 else _INSIDE
+    for point, cell in close_pairs(domain.mesh, points, bulge + _SNAPPED * (reach > 0), rounding):
+        gap, place = _gaps(domain, points[point], cell, reach, rounding)
+        better = np.flatnonzero(gap < gaps[point])
+        order = better[np.lexsort((gap[better], point[better]))]
+        best = order[np.unique(point[order], return_index=True)[1]]
+        gaps[point[best]], cells[point[best]], reference[point[best]] = gap[best], cell[best], place[best]
+    return gaps, cells, reference
+
+
+def _gaps(domain: Domain, points: Array, cells: Array, reach: float, rounding: float) -> tuple[Array, Array]:
+    """From each point to its cell, infinite if too far; and the nearest place in the reference cell."""
+    mesh, dimension = domain.mesh, domain.dimension
     # Coordinates relative to the point, so that survey coordinates cost no digits.
-    nodes = mesh.geometry.x[compat.cell_nodes(mesh)[cell]] - padded[point, None]
-    goal = np.zeros((len(cell), 3))
+    nodes = mesh.geometry.x.take(compat.cell_nodes(mesh).take(cells, axis=0), axis=0)
+    nodes[..., :dimension] -= points[:, None]
+    chords = (nodes[:, a] - nodes[:, b] for a, b in combinations(range(_corner_count(domain)), 2))
+    sizes = np.sqrt(np.max([np.einsum("pd,pd->p", chord, chord) for chord in chords], axis=0))
+    goal = np.zeros((len(cells), 3))
     if reach > 0:
         origin = np.zeros((1, 3))
-        for row, corners in enumerate(nodes / sizes[cell, None, None]):
-            goal[row] = dolfinx.geometry.compute_distance_gjk(corners, origin) * sizes[cell[row]]
+        for row, corners in enumerate(nodes / sizes[:, None, None]):
+            goal[row] = dolfinx.geometry.compute_distance_gjk(corners, origin) * sizes[row]
     place, image = _pull_back(domain, nodes[..., :dimension], goal[:, :dimension])
     gap = np.linalg.norm(image, axis=1)
-    miss = gap.copy()
-    miss[gap > np.minimum(reach, _SNAPPED * sizes[cell])] = np.inf
-    miss[gap <= _INSIDE * sizes[cell] + rounding] = 0.0
-    order = np.lexsort((gap, miss, point))
-    best = order[np.unique(point[order], return_index=True)[1]]
-    distance[point[best]], cells[point[best]], reference[point[best]] = miss[best], cell[best], place[best]
-    return distance, cells, reference
+    gap[gap > np.maximum(np.minimum(reach, _SNAPPED * sizes), _INSIDE * sizes + rounding)] = np.inf
+    return gap, place
+
+
+def _corner_count(domain: Domain) -> int:
+    count = domain.mesh.ufl_cell().num_vertices
+    return count() if callable(count) else count
 
 
 def _pull_back(domain: Domain, nodes: Array, goal: Array) -> tuple[Array, Array]:
     """The reference point that maps to `goal`, moved into the reference cell, and its image."""
     element = compat.coordinate_element(domain.mesh)
-    simplex = domain.mesh.ufl_cell().num_vertices
-    simplex = (simplex() if callable(simplex) else simplex) == domain.dimension + 1
+    simplex = _corner_count(domain) == domain.dimension + 1
+    if simplex and element.degree == 1:
+        return _pull_back_straight(nodes, goal)
     place = np.full(goal.shape, 1 / (domain.dimension + 1) if simplex else 0.5)
-    for _ in range(1 if simplex and element.degree == 1 else 12):
+    for _ in range(12):
         table = np.einsum("kpn,pnd->pdk", element.tabulate(1, place)[..., 0], nodes)
         jacobian, residual = table[..., 1:], goal - table[..., 0]
         jacobian[np.linalg.det(jacobian) == 0] = np.eye(domain.dimension)
-        place = np.clip(place + np.linalg.solve(jacobian, residual[..., None])[..., 0], -0.5, 1.5)
+        last, place = place, np.clip(place + np.linalg.solve(jacobian, residual[..., None])[..., 0], -0.5, 1.5)
+        if np.abs(place - last).max() < 1e-10:  # Newton's next step would be below rounding
+            break
     place = np.clip(place, 0.0, 1.0)
     if simplex:
         place /= np.maximum(place.sum(axis=1, keepdims=True), 1.0)
     return place, np.einsum("pn,pnd->pd", element.tabulate(0, place)[0, ..., 0], nodes)
+
+
+def _pull_back_straight(nodes: Array, goal: Array) -> tuple[Array, Array]:
+    """The same for straight simplices, whose map is affine."""
+    sides = nodes[:, 1:] - nodes[:, :1]
+    jacobian = sides.transpose(0, 2, 1).copy()
+    jacobian[np.linalg.det(jacobian) == 0] = np.eye(goal.shape[1])
+    place = np.clip(np.linalg.solve(jacobian, (goal - nodes[:, 0])[..., None])[..., 0], 0.0, 1.0)
+    place /= np.maximum(place.sum(axis=1, keepdims=True), 1.0)
+    return place, nodes[:, 0] + np.einsum("pn,pnd->pd", place, sides)
 
 
 def probe_matrix(space: dolfinx.fem.FunctionSpace, location: Location, readings: Space) -> PETSc.Mat:
@@ -143,10 +165,8 @@ def probe_matrix(space: dolfinx.fem.FunctionSpace, location: Location, readings:
         values[np.abs(values) < 1e-12] = 0.0
     columns = space.dofmap.index_map.local_to_global(dofs.ravel()).reshape(dofs.shape)
     # Each row travels from the rank that holds its cell to the rank that holds its reading.
-    cuts = np.searchsorted(location.mine, comm.allgather(readings.offset)[1:])
-    rows, columns, values = (
-        np.concatenate(comm.alltoall(np.split(array, cuts))) for array in (location.mine, columns, values)
-    )
+    ranks = np.searchsorted(comm.allgather(readings.offset), location.mine, "right") - 1
+    rows, columns, values = routed(comm, ranks, location.mine, columns, values)
     order = np.argsort(rows)
     starts = np.arange(len(rows) + 1) * dofs.shape[1]
     return sparse_matrix(comm, owned_count(space), starts, columns[order].ravel(), values[order].ravel())

@@ -56,19 +56,20 @@ class Transport:
         a, self._b, r = (self._in_cells(value) for value in (self.a, self.b, self.r))
         if anywhere(comm, not all(np.isfinite(values).all() for values in (a, self._b, r))):
             raise InputError("the diffusion, the velocity and the reaction must be finite everywhere")
-        self._a = a * np.eye(dimension).ravel() if a.shape[1] == 1 else a
-        self._a = self._a.reshape(-1, dimension, dimension)
-        least = a if a.shape[1] == 1 else np.linalg.eigvalsh(self._a + self._a.transpose(0, 2, 1))
+        # A number stays a 1 × 1 matrix, as nine of them to a cell would outweigh the mesh.
+        side = dimension if self.a.ufl_shape else 1
+        self._a = a.reshape(-1, side, side)
+        least = a if side == 1 else np.linalg.eigvalsh(self._a + self._a.transpose(0, 2, 1))
         if anywhere(comm, least <= 0):
             raise InputError("the diffusion must be positive everywhere")
         self.has_reaction = anywhere(comm, r != 0)
         self.symmetric = not anywhere(comm, self._b.any() or (self._a != self._a.transpose(0, 2, 1)).any())
 
     def _in_cells(self, value: Any) -> Array:
-        """One row of components for each of this rank's cells."""
+        """One row of components for each of this rank's cells, or a single row if all have the same."""
         mesh, width = self.domain.mesh, int(np.prod(value.ufl_shape))
         if isinstance(value, dolfinx.fem.Constant):
-            return np.broadcast_to(np.ravel(value.value), (len(self._cells), width))
+            return np.reshape(value.value, (1, width))
         middle = compat.coordinate_element(mesh).points.mean(axis=0, keepdims=True)
         values = compile_expression(value, middle, mesh.comm).eval(mesh, self._cells)
         return values.reshape(len(self._cells), width)
@@ -81,12 +82,15 @@ class Transport:
         speed = np.linalg.norm(self._b, axis=1)
         speed[speed == 0] = np.inf
         along = self._b / speed[:, None]
-        reach = np.einsum("cnd,cd->cn", mesh.geometry.x[compat.cell_nodes(mesh)[self._cells], : along.shape[1]], along)
-        length = np.ptp(reach, axis=1) / degree
-        spread = np.einsum("cd,cde,ce->c", along, self._a, along)
-        moving = np.isfinite(speed)
-        peclet = np.zeros(len(speed))
-        peclet[moving] = speed[moving] * length[moving] / (2 * spread[moving])
+        low, high = np.full(len(self._cells), np.inf), np.full(len(self._cells), -np.inf)
+        for nodes in compat.cell_nodes(mesh)[: len(self._cells)].T:
+            reach = sum(mesh.geometry.x[nodes, axis] * part for axis, part in enumerate(along.T))
+            low, high = np.minimum(low, reach), np.maximum(high, reach)
+        length = (high - low) / degree
+        spread = self._a[:, 0, 0] if self._a.shape[1] == 1 else np.einsum("...d,...de,...e", along, self._a, along)
+        peclet = np.divide(
+            np.where(np.isfinite(speed), speed, 0.0) * length, 2 * spread, out=np.zeros(len(length)), where=spread > 0
+        )
         greatest = largest(mesh.comm, peclet)
         if greatest <= 1:
             return None, greatest

@@ -22,6 +22,8 @@ _MANIFEST = ".fem-inverse.json"
 _MANIFEST_VERSION = 1
 # Moved in last, so that whoever waits for it finds the rest in place.
 _LAST = "summary.json"
+# A scratch folder takes the second name once it is complete. From then on, any run may finish moving its files in.
+_WRITING, _WRITTEN = ".writing-", ".fem-inverse.written"
 
 
 def checksum(path: Path) -> str:
@@ -80,6 +82,7 @@ def check_folder(comm: MPI.Comm, folder: Path, names: Sequence[str], inputs: Seq
     """Refuse now, before a long solve, what `publishing` would refuse after it. Nothing is left behind."""
 
     def check() -> None:
+        _finish_moving(folder, inputs)
         _check(folder, names, inputs)
         nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
         tempfile.TemporaryFile(dir=nearest).close()
@@ -93,7 +96,10 @@ def publishing(comm: MPI.Comm, folder: Path, inputs: Sequence[Path] = ()) -> Ite
 
     def prepare() -> Path:
         folder.mkdir(parents=True, exist_ok=True)
-        return Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
+        _finish_moving(folder, inputs)
+        for abandoned in folder.glob(_WRITING + "?" * 8):
+            shutil.rmtree(abandoned, ignore_errors=True)
+        return Path(tempfile.mkdtemp(prefix=_WRITING, dir=folder))
 
     scratch = _writing(comm, folder, prepare)
     assert scratch is not None
@@ -113,15 +119,37 @@ def _move_in(scratch: Path, folder: Path, inputs: Sequence[Path]) -> None:
     old = _manifest(folder)
     kept = {name: sums for name, sums in old.items() if name not in new and is_among(folder / name, inputs)}
 
-    def record(files: dict[str, list[str]]) -> None:
-        (scratch / _MANIFEST).write_text(json.dumps({"format_version": _MANIFEST_VERSION, "files": files}))
-        (scratch / _MANIFEST).replace(folder / _MANIFEST)
-
+    _record(kept | new, scratch)
+    for name in new:
+        flush(scratch / name)
     # Until all have moved, both the old and the new contents count as ours.
-    record({name: old.get(name, []) + new.get(name, []) for name in old | new})
-    for name in old.keys() - new.keys() - kept.keys():
-        if _is_ours(folder / name, old):
-            (folder / name).unlink()
-    for name in sorted(new, key=lambda name: name == _LAST):
-        (scratch / name).replace(folder / name)
-    record(kept | new)
+    _record({name: old.get(name, []) + new.get(name, []) for name in old | new}, folder, scratch)
+    scratch.rename(folder / _WRITTEN)
+    _finish_moving(folder, inputs, checked=True)
+
+
+def _record(files: dict[str, list[str]], folder: Path, scratch: Path | None = None) -> None:
+    draft = (scratch or folder) / f"{_MANIFEST}.new"
+    draft.write_text(json.dumps({"format_version": _MANIFEST_VERSION, "files": files}))
+    flush(draft)
+    draft.replace(folder / _MANIFEST)
+
+
+def _finish_moving(folder: Path, inputs: Sequence[Path], checked: bool = False) -> None:
+    """It only renames and deletes, so a full disk cannot stop it. Old and new files never stand beside a summary."""
+    written = folder / _WRITTEN
+    if not written.is_dir():
+        return
+    if new := _manifest(written):
+        old, waiting = _manifest(folder), [name for name in new if (written / name).exists()]
+        if not checked:
+            _check(folder, waiting, inputs)
+        if _LAST in waiting:
+            (folder / _LAST).unlink(missing_ok=True)
+        for name in old.keys() - new.keys():
+            if _is_ours(folder / name, old) and not is_among(folder / name, inputs):
+                (folder / name).unlink()
+        for name in sorted(waiting, key=lambda name: name == _LAST):
+            (written / name).replace(folder / name)
+        (written / _MANIFEST).replace(folder / _MANIFEST)
+    written.rmdir()

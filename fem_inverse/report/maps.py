@@ -79,10 +79,8 @@ def field_figure(view: MeshView, sensors: Array, measured: Array, quantity: str)
 
 def cuts_figure(view: MeshView, fields: list[Array], titles: list[str], scales: list[dict[str, Any]]) -> Figure:
     """A row for each field, of cuts through the cell where the unknown is greatest."""
-    unknown = next(iter(view.fields.values()))
-    cell = view.points[view.simplices[np.abs(unknown[view.simplices].sum(axis=1)).argmax()]]
-    # Off its middle, where a plane of symmetry would run through vertices and leave slivers.
-    centre = np.array([0.19, 0.22, 0.26, 0.33]) @ cell[np.lexsort(cell.T)]
+    centre = view.centre
+    assert centre is not None
     figure = new_figure(10.5, 3.5 * len(fields))
     grid = figure.subplots(len(fields), 3, squeeze=False)
     for normal in range(3):

@@ -38,7 +38,7 @@ def resumable(fit: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         if journal is None or journal.fits_open:
             return fit(*positional, **named)
         given = {
-            name: value for name, value in sorted(given.items()) if value is not signature.parameters[name].default
+            name: given[name] for name in sorted(given) if not _is_default(given[name], signature.parameters[name])
         }
         words, numbers = ["fit", fit.__name__, getattr(model.domain.penalty, "name", "norm")], _response(model, given)
         for name, value in given.items():
@@ -56,6 +56,10 @@ def resumable(fit: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
             journal.fits_open -= 1
 
     return checked
+
+
+def _is_default(value: Any, parameter: inspect.Parameter) -> bool:
+    return value is parameter.default or (isinstance(value, str | Real) and value == parameter.default)
 
 
 def _response(model: Operator, given: dict[str, Any]) -> list[float]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from fem_inverse.core.errors import InputError
@@ -20,8 +22,15 @@ MESH_SUFFIXES = (*_READERS, ".vtu", ".vtk")
 def read_raw_mesh(path: Path) -> RawMesh:
     check_size(path, SIZE_LIMIT)
     reader = _READERS.get(path.suffix.lower())
-    try:
+    with explained(path):
         return read_vtk(path) if reader is None else reader(read_bytes(path, SIZE_LIMIT), path)
+
+
+@contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Whatever goes wrong in reading this mesh becomes an `InputError`."""
+    try:
+        yield
     except (InputError, ImportError):
         raise
     except Exception as error:  # h5py and meshio raise many kinds on a damaged file

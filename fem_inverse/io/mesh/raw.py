@@ -22,6 +22,7 @@ SHAPES = {
 }
 # A group's name and number; it may lack either.
 Label = tuple[str | None, int | None]
+REGION_NAMES = ("materialids", "gmsh:physical", "cellentityids", "region", "regions", "material", "name_to_read")
 
 
 @dataclass
@@ -40,9 +41,9 @@ class Block:
     def corners(self) -> Array:
         return self.nodes[:, : SHAPES[self.shape][1]]
 
-    def by_tag(self, tags: Array) -> Iterator[Block]:
-        """One block for each value in `tags`, labelled with that number."""
-        for tag in np.unique(tags):
+    def by_tag(self, tags: Array, values: Array | None = None) -> Iterator[Block]:
+        """One block for each of `values`, by default those in `tags`, labelled with that number."""
+        for tag in np.unique(tags) if values is None else values:
             yield Block(self.shape, self.nodes[tags == tag], [(None, int(tag))])
 
 
@@ -71,9 +72,8 @@ def renumbered(tags: Array, nodes: Array) -> Array:
 
 def region_tags(cell_data: dict[str, Array]) -> Array | None:
     """The cell array that numbers the regions: one with a usual name, else the only one that could."""
-    usual = ("materialids", "gmsh:physical", "cellentityids", "region", "regions", "material", "name_to_read")
     flat = {name.casefold(): np.ravel(tags) for name, tags in cell_data.items() if np.size(tags) == len(tags)}
-    for name in usual:
+    for name in REGION_NAMES:
         if name in flat:
             return flat[name].astype(int)
     few = [tags for tags in flat.values() if tags.dtype.kind in "iu" and len(np.unique(tags)) <= len(tags) / 2]

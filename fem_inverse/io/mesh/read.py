@@ -8,12 +8,14 @@ from pathlib import Path
 from mpi4py import MPI
 
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.parallel import together
-from fem_inverse.fem.distribute import distribute
+from fem_inverse.core.parallel import on_root, together
+from fem_inverse.fem.distribute import distribute, join
 from fem_inverse.fem.domain import Domain
 from fem_inverse.io.mesh.clean import clean
+from fem_inverse.io.mesh.clean_slices import clean_slices
 from fem_inverse.io.mesh.formats import MESH_SUFFIXES, read_raw_mesh
 from fem_inverse.io.mesh.raw import RawMesh
+from fem_inverse.io.mesh.slices import find_layout, read_slice
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xy", ".tab", "")
 
@@ -27,10 +29,14 @@ def read_mesh(
 ) -> Domain:
     """Read a Gmsh, XDMF, VTU or Abaqus mesh, or mesh an outline that is given as a table. Collective.
 
+    Of a large XDMF mesh each rank reads its own slice, so all ranks must see its HDF5 file.
+
     Args:
         size: For an outline, the length of the triangles' edges. The default gives about 6,000 vertices.
         decimal: For an outline, "point" or "comma", if its numbers do not show which.
     """
+    if size is None and (layout := on_root(comm, lambda: find_layout(Path(path)))):
+        return join(comm, clean_slices(comm, read_slice(comm, layout, Path(path)), Path(path)))
     with together(comm):
         serial = clean(_read(Path(path), size, decimal), Path(path)) if comm.rank == 0 else None
     return distribute(comm, serial)

@@ -52,7 +52,8 @@ def import_h5py() -> Any:
     return h5py
 
 
-def read_xdmf(data: bytes, path: Path) -> RawMesh:
+def parse(data: bytes, path: Path) -> tuple[list[Element], list[Element], Element, int]:
+    """All grids; the mesh's own and then those with tags; the geometry, and its number of axes."""
     try:
         root = ElementTree.fromstring(data.lstrip())
     except ElementTree.ParseError as error:
@@ -67,14 +68,14 @@ def read_xdmf(data: bytes, path: Path) -> RawMesh:
     kind = (geometry.get("GeometryType") or geometry.get("Type") or "XYZ").upper()
     if kind not in ("XY", "XYZ"):
         raise InputError(f"geometry of type {kind} is not supported; save it as XY or XYZ", path)
-    points = _array(geometry, path).reshape(-1, len(kind))
-
     # Later steps of a time series repeat the mesh; other grids with a topology of their own hold tags.
-    tagged = [
-        g
-        for g in grids
-        if g is first or (g.find("Topology") is not None and g.find("Time") is None and g.find("Geometry") is None)
-    ]
+    tagged = [g for g in grids if g.find("Topology") is not None and g.find("Time") is g.find("Geometry") is None]
+    return grids, [first, *tagged], geometry, len(kind)
+
+
+def read_xdmf(data: bytes, path: Path) -> RawMesh:
+    grids, tagged, geometry, width = parse(data, path)
+    first, points = tagged[0], _array(geometry, path).reshape(-1, width)
     blocks: list[Block] = []
     for grid in tagged:
         attributes = _attributes(grid, "Cell", path)
@@ -89,17 +90,24 @@ def read_xdmf(data: bytes, path: Path) -> RawMesh:
     return RawMesh(points, blocks, scalars)
 
 
+def attribute_items(grid: Element, centre: str) -> dict[str, Element]:
+    return {item.get("Name", ""): item for item in grid.findall("Attribute") if item.get("Center", "Node") == centre}
+
+
 def _attributes(grid: Element, centre: str, path: Path, skip: Any = ()) -> dict[str, Array]:
-    found = {item.get("Name", ""): item for item in grid.findall("Attribute") if item.get("Center", "Node") == centre}
-    return {name: _array(item, path) for name, item in found.items() if name not in skip}
+    return {name: _array(item, path) for name, item in attribute_items(grid, centre).items() if name not in skip}
+
+
+def topology_type(element: Element) -> str:
+    return (element.get("TopologyType") or element.get("Type") or "").lower()
 
 
 def _topology(element: Element, path: Path) -> Iterator[tuple[Block, Array]]:
     """The cells of each type, and their positions in the file's list."""
-    kind = (element.get("TopologyType") or element.get("Type") or "").lower()
+    kind = topology_type(element)
     numbers = _array(element, path).astype(np.int64).ravel()
     if kind != "mixed":
-        shape, count = _cell_type(kind)
+        shape, count = cell_type(kind)
         yield Block(shape, numbers.reshape(-1, count)), np.arange(len(numbers) // count)
         return
     starts: dict[int, list[tuple[int, int]]] = defaultdict(list)
@@ -108,16 +116,26 @@ def _topology(element: Element, path: Path) -> Iterator[tuple[Block, Array]]:
         code = int(numbers[position])
         position += 2 if code <= 2 else 1  # vertices and lines also give their node count
         starts[code].append((position, cell))
-        position, cell = position + _cell_type(code)[1], cell + 1
+        position, cell = position + cell_type(code)[1], cell + 1
     for code, pairs in starts.items():
         (shape, count), (offsets, cells) = _TYPES[code], np.array(pairs).T
         yield Block(shape, numbers[offsets[:, None] + np.arange(count)]), cells
 
 
-def _cell_type(key: str | int) -> tuple[str, int]:
+def cell_type(key: str | int) -> tuple[str, int]:
     if key not in _TYPES:
         raise ValueError(f"cells of type {key!r} are not supported")
     return _TYPES[key]
+
+
+def heavy_data(item: Element, path: Path) -> tuple[Path, str, str]:
+    """The HDF5 file of a data item, its dataset, and any selection from that."""
+    location, _, slab = (item.text or "").strip().partition("|")
+    name, _, dataset = location.rpartition(":")
+    heavy = path.parent / name
+    if not heavy.is_file():
+        raise InputError(f"its data are in {name}, which is not beside it; copy that file too", path)
+    return heavy, dataset, slab
 
 
 def _array(parent: Element, path: Path) -> Array:
@@ -129,11 +147,7 @@ def _array(parent: Element, path: Path) -> Array:
         return values.reshape([int(size) for size in item.get("Dimensions", "-1").split()])
     if kind != "HDF":
         raise ValueError(f"data in the format {kind} are not supported; save them as HDF or XML")
-    location, _, slab = text.partition("|")
-    name, _, dataset = location.rpartition(":")
-    heavy = path.parent / name
-    if not heavy.is_file():
-        raise InputError(f"its data are in {name}, which is not beside it; copy that file too", path)
+    heavy, dataset, slab = heavy_data(item, path)
     with import_h5py().File(heavy, "r") as file:
         if not slab:
             return file[dataset][()]

@@ -19,7 +19,7 @@ WORST_GAP = 1e-4
 
 
 def certified(point: Point) -> Point:
-    gap = point.details["duality_gap"]
+    gap = point.details.get("duality_gap", 0.0)  # plain least squares is one linear solve, and has none
     if not gap <= WORST_GAP:
         raise Stalled(
             f"at α = {point.alpha:.3g} the duality gap stays at {gap:.1g} of the objective: this α is "
