@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.callbacks import unwrapped
 from fem_inverse.core.errors import LinearSolveError
 from fem_inverse.core.matrices import BlockMap, Shell, by_columns
 from fem_inverse.core.resources import Owner
@@ -17,6 +18,7 @@ from fem_inverse.core.resources import Owner
 Options = dict[str, Any]
 
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+_NOT_SUPPORTED = 56
 _MUMPS_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
 
 
@@ -70,6 +72,7 @@ class LinearSolver(Owner):
     ) -> None:
         self.matrix, self.prefix = matrix, prefix
         self.iterations = 0
+        self._lacking: set[bool] = set()  # not every PETSc and factorisation solves for blocks both ways
         self._set_up(options, preconditioner)
         # Pivoting can outgrow the workspace that MUMPS sets aside from the pattern alone.
         for extra_percent in (1000, 10000):
@@ -106,19 +109,22 @@ class LinearSolver(Owner):
 
     def solve(self, block: Array, transpose: bool = False) -> Array:
         """Solve for a vector, or for each column of a block."""
-        sizes = self.matrix.getSizes()
-        if not (self.is_direct and block.ndim == 2 and block.shape[1] > 1):
-            solve = self.ksp.solveTranspose if transpose else self.ksp.solve
+        if self.is_direct and block.ndim == 2 and block.shape[1] > 1 and transpose not in self._lacking:
+            try:
+                return self._at_once(block, transpose)
+            except PETSc.Error as error:
+                if error.ierr != _NOT_SUPPORTED:
+                    raise
+                self._lacking.add(transpose)
 
-            def step(right: PETSc.Vec, left: PETSc.Vec) -> None:
-                try:
-                    solve(right, left)
-                except PETSc.Error as error:
-                    # petsc4py wraps what a shell matrix or preconditioner raised.
-                    raise (error.__cause__ or error) from None
-                self._check()
+        def step(right: PETSc.Vec, left: PETSc.Vec) -> None:
+            with unwrapped():
+                (self.ksp.solveTranspose if transpose else self.ksp.solve)(right, left)
+            self._check()
 
-            return by_columns(self.matrix.comm, step, block, sizes)
+        return by_columns(self.matrix.comm, step, block, self.matrix.getSizes())
+
+    def _at_once(self, block: Array, transpose: bool) -> Array:
         out = np.empty(block.shape, order="F")
         with Owner() as scope:
             right, left = (scope.own(self._dense(array)) for array in (np.asfortranarray(block, dtype=float), out))
