@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-SENSORS, NOISE = 500, 0.05
+SENSORS, NOISE = 500, 0.1
 
 
 def write_mesh(path, cells):
@@ -56,7 +56,18 @@ def work(folder, bound):
     from fem_inverse.cli.main import main
 
     PETSc.Log.begin()
-    flags = ["--noise", bound, "--keep-outliers", "--solver", "multigrid", "--quiet", "--out", f"{folder}/out"]
+    flags = [
+        "--alpha",
+        "discrepancy",
+        "--noise",
+        bound,
+        "--keep-outliers",
+        "--solver",
+        "multigrid",
+        "--quiet",
+        "--out",
+        f"{folder}/out",
+    ]
     status = main(["source", f"{folder}/cube.xdmf", f"{folder}/sensors.csv", *flags])
     solves = MPI.COMM_WORLD.gather(PETSc.Log.Event("KSPSolve").getPerfInfo())
     peaks, cycles = MPI.COMM_WORLD.gather(harness.peak_gigabytes()), PETSc.Log.Event("PCApply").getPerfInfo()

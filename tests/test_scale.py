@@ -100,12 +100,12 @@ def test_many_sensors_are_found_in_batches_on_a_graded_mesh(monkeypatch, cell):
 @pytest.mark.parametrize("velocity", [None, (10, 4, 0), (300, 100, 0)])
 def test_multigrid_counts_stay_bounded_in_3d(velocity):
     counts = []
-    for cells in (12, 36):
+    for cells in (10, 30):
         mesh = dolfinx.mesh.create_unit_cube(SELF, cells, cells, cells)
         with SourceProblem(mesh, [[0.4, 0.5, 0.6]], velocity=velocity, solver="multigrid") as model:
             system = model.state_equation.system
             before = system.iterations
             model(model.domain.random(0))
             counts.append(system.iterations - before)
-    # Without multigrid, three times as fine would take three times as many.
-    assert counts[1] <= min(1.6 * counts[0], 25), counts
+    # Without multigrid they would triple. With a flow they start from so few that only a cap makes sense.
+    assert counts[1] <= (10 if velocity else 1.3 * counts[0]), counts

@@ -37,13 +37,14 @@ def krylov(method: str, preconditioner: str, steps: int = 1000) -> Options:
     return {"ksp_type": method, "pc_type": preconditioner, "ksp_rtol": 1e-12, "ksp_max_it": steps}
 
 
-def multigrid(symmetric: bool) -> Options:
+def multigrid(symmetric: bool, diffusive: bool = False) -> Options:
     if symmetric:
-        return krylov("cg", "gamg")
-    # Chebyshev smoothing and smoothed aggregation both assume a real spectrum.
+        # Dropping weak couplings makes better aggregates, with which one smoothing step is quickest.
+        return krylov("cg", "gamg") | {"pc_gamg_threshold": 0.02, "mg_levels_ksp_max_it": 1}
+    # Chebyshev smoothing assumes a real spectrum, and smoothed aggregation one that diffusion keeps nearly so.
     return krylov("fgmres", "gamg") | {
         "ksp_gmres_restart": 60,
-        "pc_gamg_agg_nsmooths": 0,
+        "pc_gamg_agg_nsmooths": int(diffusive),
         "mg_levels_ksp_type": "gmres",
         "mg_levels_ksp_max_it": 3,
         "mg_levels_pc_type": "bjacobi",

@@ -32,7 +32,9 @@ SOLVERS = ("auto", "direct", "multigrid")
 PRIORS = ("l2", "h1", "tv", "l1")
 
 
-def solver_options(space: dolfinx.fem.FunctionSpace, choice: str, symmetric: bool) -> linear_solver.Options:
+def solver_options(
+    space: dolfinx.fem.FunctionSpace, choice: str, symmetric: bool, diffusive: bool = False
+) -> linear_solver.Options:
     if choice not in SOLVERS:
         raise InputError(f"unknown linear solver {choice!r}; choose from {', '.join(SOLVERS)}")
     dimension, size = space.mesh.topology.dim, space.dofmap.index_map.size_global
@@ -41,7 +43,7 @@ def solver_options(space: dolfinx.fem.FunctionSpace, choice: str, symmetric: boo
         if symmetric and dimension < 3 and space.mesh.comm.size == 1 and size <= _NATIVE_LIMIT:
             return {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
         return linear_solver.direct(symmetric, planar=dimension < 3)
-    return linear_solver.multigrid(symmetric)
+    return linear_solver.multigrid(symmetric, diffusive)
 
 
 def assemble(form: ufl.Form) -> PETSc.Mat:

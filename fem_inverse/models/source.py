@@ -150,7 +150,7 @@ class SourceProblem(LinearOperator):
 
     def _checked_solver(self, A: PETSc.Mat, choice: str, symmetric: bool) -> LinearSolver:
         """A solver that has found a known solution. A factorisation does not always notice that A is singular."""
-        solver = self.own(LinearSolver(A, "state_", solver_options(self.space, choice, symmetric)))
+        solver = self.own(LinearSolver(A, "state_", solver_options(self.space, choice, symmetric, self.peclet <= 1)))
         known = np.ones(len(self._fixed))
         try:
             error = largest(self.comm, np.abs(solver.solve(multiply(A, known)) - known))

@@ -10,7 +10,7 @@ from fem_inverse.core.progress import progress
 from fem_inverse.solvers.linear.problem import Problem
 
 # Numbers held over all ranks. Keeping each reading's representer halves the PDE solves.
-_KEPT_NUMBERS = 100_000_000
+_KEPT_NUMBERS = 150_000_000
 _BLOCK_NUMBERS = 8_000_000
 
 
