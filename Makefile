@@ -22,7 +22,7 @@ lint: $(INSTALLED)
 	$(BIN)/hadolint Dockerfile tests/Dockerfile
 
 bench: $(INSTALLED)
-	for script in $(filter-out %/harness.py,$(wildcard benchmarks/*.py)); do $(BIN)/python $$script || exit; done
+	$(BIN)/python benchmarks/table.py $(ONLY)
 
 $(INSTALLED): pyproject.toml constraints.txt scripts/install.sh
 	sh scripts/install.sh

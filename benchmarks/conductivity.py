@@ -15,7 +15,7 @@ import sys
 import time
 from functools import partial
 
-from harness import timed  # isort: skip
+from harness import ROUNDS, ratio, skipped, timed  # isort: skip
 
 from mpi4py import MPI
 
@@ -38,6 +38,10 @@ class Reached(Exception):
 
 def square(cells):
     return dolfinx.mesh.create_unit_square(MPI.COMM_SELF, cells, cells)
+
+
+def disc(x):
+    return np.where(np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.2, np.log(2), GUESS)
 
 
 def ours(mesh, data, **options):
@@ -102,31 +106,32 @@ def compare(cells):
     mesh = square(cells)
     with CoefficientProblem(mesh, dirichlet=BOUNDARY, prior_length=LENGTH) as model:
         with CoefficientProblem(square(cells + 37), model.range.points, dirichlet=BOUNDARY) as fine:
-            exact = fine(
-                fine.domain.vector(lambda x: np.where(np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.2, np.log(2), GUESS))
-            )
+            exact = fine(fine.domain.vector(disc))
         data = exact + 0.01 * np.random.default_rng(0).normal(size=len(exact))
         noise = np.sqrt(model.range.weights @ (data - exact) ** 2)
         best = fit_nonlinear(model, data, noise=noise, tau=1.0, guess=GUESS, tolerance=1e-5)
     goals = [best.details["objective"] * (1 + close) for close in CLOSE]
     value = peer_objective(mesh, data, best.alpha)(best.solution)[0]  # this also compiles the peer's forms
     assert abs(value / best.details["objective"] - 1) < 1e-8
-    print(f"{cells}², α = {best.alpha:.2g}")
-    for close, goal, (theirs, calls) in zip(CLOSE, goals, time_peer(mesh, data, best.alpha, goals), strict=True):
-        for tolerance in (0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4):
-            seconds, result = timed(
-                partial(ours, mesh, data, alpha=best.alpha, tolerance=tolerance), 3 if cells < 100 else 1
-            )
-            if result.details["objective"] <= goal:
-                break
-        print(f"  within {close:g}: {seconds:.2f} s, {result.details['work']}")
-        print(f"    the peer: {theirs:.1f} s, {calls} evaluations: {theirs / seconds:.1f}×", flush=True)
+    # Our loosest tolerance that reaches each goal.
+    tolerances, chosen, result = iter((0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4)), [], None
+    for goal in goals:
+        while result is None or result.details["objective"] > goal:
+            run = partial(ours, mesh, data, alpha=best.alpha, tolerance=next(tolerances))
+            result = run()
+        chosen.append(run)
+        print(f"{cells}², α = {best.alpha:.2g}, {run.keywords['tolerance']}: {result.details['work']}")
+    rounds = [([timed(run)[0] for run in chosen], time_peer(mesh, data, best.alpha, goals)) for _ in range(ROUNDS)]
+    for k, close in enumerate(CLOSE):
+        print(f"the peer takes {rounds[0][1][k][1]} evaluations")
+        times = [theirs[k][0] for _, theirs in rounds], [mine[k] for mine, _ in rounds]
+        ratio(f"Conductivity, {cells}², to {close:.0e} of the minimum", "dolfinx-adjoint", *times, aim=10)
 
 
 if __name__ == "__main__":
     if importlib.util.find_spec("dolfinx_adjoint") is None:
-        print("skipped: dolfinx-adjoint is not installed; see the top of this script")
+        skipped("Conductivity", "dolfinx-adjoint", "not installed; see benchmarks/conductivity.py")
         sys.exit()
     import_h5py()  # the peer imports it plainly, which fails once PETSc is loaded
-    for cells in map(int, sys.argv[1:] or (64, 256)):
+    for cells in map(int, sys.argv[1:] or [256]):
         compare(cells)

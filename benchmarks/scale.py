@@ -96,12 +96,17 @@ def measure(folder, bound, ranks):
     return seconds, facts["peaks"]
 
 
-def main(cells=99, *ranks):
+def main(cells=99):
     with tempfile.TemporaryDirectory() as folder:
-        bound = write_sensors(f"{folder}/sensors.csv")
+        bound, job = write_sensors(f"{folder}/sensors.csv"), f"3D source, {(cells + 1) ** 3:,} unknowns"
+        write_mesh(f"{folder}/cube.xdmf", round((cells + 1) / 10 ** (1 / 3)) - 1)
+        tenth = measure(folder, bound, 1)
         write_mesh(f"{folder}/cube.xdmf", cells)
-        for count in ranks:
-            measure(folder, bound, count)
+        one, two = (measure(folder, bound, ranks) for ranks in (1, 2))
+        harness.ratio(job, "a tenth of them", [one[0]], [tenth[0]], within=15)
+        harness.ratio(f"{job}, GB", "a tenth of them", one[1], tenth[1], within=15)
+        harness.ratio(f"{job}, two ranks", "one rank", [one[0]], [two[0]], aim=1.7)
+        measure(folder, bound, 4)
 
 
 if __name__ == "__main__":

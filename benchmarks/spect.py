@@ -6,17 +6,21 @@ a CPU build of `torch`, and `astra-toolbox`. Without it, only our own times are 
 
 import json
 import os
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from harness import launch, peak_gigabytes, spread, timed  # isort: skip
+from harness import ROUNDS, launch, measured, peak_gigabytes, ratio, skipped, timed  # isort: skip
 
 import numpy as np
 
 SIZE, VOXEL, ANGLES = 128, 3.0, 3.0 * np.arange(120)
-ITERATIONS, SUBSETS, ROUNDS = 1, 10, int(os.environ.get("ROUNDS", 3))
+ITERATIONS, SUBSETS = 4, 10
+JOBS = {
+    "pair": ("SPECT, 128³, forward and back", "PyTomography", 40),
+    "osem": (f"SPECT, 128³, OSEM {ITERATIONS} × {SUBSETS}", "PyTomography", 40),
+    "slice": ("SPECT, 128², forward and back", "ASTRA, no attenuation", None),
+}
 # PyTorch otherwise spends much of its time asking the kernel for memory.
 PEER_SETTINGS = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "4000000000"}
 
@@ -80,23 +84,22 @@ def peers(data):
 
 
 def compare(path):
-    def measured(command, settings=None):
-        job = subprocess.run(command, env=os.environ | (settings or {}), check=True, stdout=subprocess.PIPE)
-        return json.loads(job.stdout.splitlines()[-1])
-
-    runs = {}
+    runs, python = {}, os.environ.get("SPECT_PEERS")
     for _ in range(ROUNDS):  # in turns, since the machine's speed drifts
-        for dtype, ranks in (("float32", 1), ("float32", 2), ("float64", 1), ("float64", 2)):
+        for dtype, ranks in (("float32", 1), ("float64", 1), ("float64", 2)):
             runs.setdefault((dtype, ranks), []).append(measured([*launch(ranks), __file__, path, dtype]))
-        if python := os.environ.get("SPECT_PEERS"):
-            runs.setdefault("peers", []).append(measured([python, __file__, path, "peers"], PEER_SETTINGS))
+        if python:
+            runs.setdefault("peers", []).append(measured([python, __file__, path, "peers"], **PEER_SETTINGS))
     for name, rows in runs.items():
         print(name, ", ".join(f"{key} {np.median([row[key] for row in rows]):.3g}" for key in rows[0]))
-    for dtype in ("float32", "float64"):
-        for job in ("pair", "osem", "slice"):
-            one, two, peer = ([row[job] for row in runs.get(key, [])] for key in ((dtype, 1), (dtype, 2), "peers"))
-            against = f"{spread(peer, one)} the peer, " if peer else ""
-            print(f"{dtype} {job}: {against}{spread(one, two)} on two ranks")
+    for key, (job, against, aim) in JOBS.items():
+        seconds = {name: [row[key] for row in rows] for name, rows in runs.items()}
+        if not python:
+            skipped(job, against, "SPECT_PEERS is not set; see benchmarks/spect.py")
+        for dtype in ("float32", "float64") if python else ():
+            ratio(f"{job}, {dtype}", against, seconds["peers"], seconds[dtype, 1], aim)
+        if aim:
+            ratio(f"{job}, two ranks", "one rank", seconds["float64", 1], seconds["float64", 2], 1.7)
 
 
 if __name__ == "__main__":

@@ -108,6 +108,12 @@ class LinearSolver(Owner):
         """Factorise again after the matrix's values changed, keeping the ordering. A failure shows in `solve`."""
         self.ksp.setUp()
 
+    def replace(self, matrix: PETSc.Mat) -> None:
+        """Go on with another matrix, of any size. A failure shows in `solve`."""
+        self.matrix = matrix
+        self.ksp.reset()
+        self.ksp.setOperators(matrix)
+
     def solve(self, block: Array, transpose: bool = False) -> Array:
         """Solve for a vector, or for each column of a block."""
         if self.is_direct and block.ndim == 2 and block.shape[1] > 1 and transpose not in self._lacking:

@@ -30,6 +30,8 @@ class _Updates:
     def __init__(self, model: LinearOperator, readings: Readings, subsets: list[Subset]) -> None:
         self.model, self.readings, self.subsets = model, readings, subsets
         self._keeps, self._kept = len(subsets) * model.domain.size <= _KEPT_NUMBERS, dict[int, tuple[Array, Array]]()
+        # This rank's part of the counts that each subset would have from an unknown of one.
+        self.gains = np.zeros(len(subsets))
 
     def _sensitivity(self, number: int) -> tuple[Array, Array]:
         """Its reciprocal, and the entries that the subset does not see."""
@@ -37,9 +39,11 @@ class _Updates:
             return self._kept[number]
         subset = self.subsets[number]
         sensitivity = subset.backward(self.readings.used[subset.rows].astype(float))
-        if anywhere(self.readings.comm, sensitivity < -1e-12 * largest(self.readings.comm, sensitivity)):
+        peak = largest(self.readings.comm, sensitivity)
+        if anywhere(self.readings.comm, sensitivity < -1e-12 * peak):
             raise InputError("expectation maximisation needs a model in which no reading falls as the unknown grows")
-        blind = np.flatnonzero(sensitivity <= 1e-9 * largest(self.readings.comm, sensitivity))
+        blind = np.flatnonzero(sensitivity <= 1e-9 * peak)
+        self.gains[number] = sensitivity.sum()
         sensitivity[blind] = np.inf
         found = np.reciprocal(sensitivity, out=sensitivity), blind
         if self._keeps:
@@ -103,7 +107,7 @@ def fit_em(
     updates = _Updates(model, readings, _subsets(model, subsets and int(subsets)))
     x[updates.unseen()] = 0
     if start is None:
-        x *= total(comm, data.sum()) / (readings.dot(multiply(model.matrix, x), readings.used) or 1.0)
+        x *= total(comm, data.sum()) / (total(comm, updates.gains.sum()) or 1.0)
     if iterations is None and anywhere(comm, data):
         x, fitted, history, reason = _cross_validated(updates, x, data)
     else:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import special
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.journal import Stage, pause
@@ -22,6 +21,8 @@ _BLOCK = 128
 
 def white_noise(space: Space, seeds: Sequence[int]) -> Array:
     """Standard normal numbers, a column for each seed, the same on any number of ranks."""
+    from scipy import special  # late: SciPy takes a while
+
     return special.ndtri((np.column_stack([space.random(seed) for seed in seeds]) + 1) / 2)
 
 
@@ -71,6 +72,8 @@ def _inverse_root(low: float, high: float) -> tuple[Array, Array]:
 
     It is the midpoint rule for (2/π)·∫dt/(a + t²), after the substitution t = √low·sn(u)/cn(u).
     """
+    from scipy import special
+
     half = int(np.ceil(np.log(4 / _ROOT_ERROR) * (np.log(high / low) + 3) / (4 * np.pi**2)))
     step = special.ellipkm1(low / high) / (2 * half)
     sn, cn, dn, _ = special.ellipj((np.arange(half) + 0.5) * step, 1 - low / high)

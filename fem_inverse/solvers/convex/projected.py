@@ -172,9 +172,10 @@ def _linf_fit(
     gram: Array, data: Array, used: Array, q: Array, alpha: float, level: float | None, scale: float, gap: float
 ) -> Array:
     bound = level or alpha * np.abs(q).sum()
-    newton = Newton(DenseSystem(gram), data, used, alpha, scale, level is not None)
     gamma = 1 / (max(gap, 1e-6) * max(int(np.count_nonzero(q)), 1))
-    return newton.run(Iterate.at(q, gram @ q, bound, data), gamma, max(1e-10, min(1e-3, gap**2 / 10, gap / 100))).q
+    with DenseSystem(gram) as system:
+        newton = Newton(system, data, used, alpha, scale, level is not None)
+        return newton.run(Iterate.at(q, gram @ q, bound, data), gamma, max(1e-10, min(1e-3, gap**2 / 10, gap / 100))).q
 
 
 def _least_squares_fit(gram: Array, data: Array, weights: Array, alpha: float, level: float | None) -> Array:

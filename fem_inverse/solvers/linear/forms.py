@@ -14,6 +14,8 @@ METHODS = ("auto", "working-set", "state", "matrix-free")
 # Around this size a dense factorisation starts to cost more than a sparse one of the state form.
 _SMALL_SET = 1500
 _LARGEST_SET = 8000
+# A recursion in time is quicker than all but a tiny set, and in a long record more readings than that bind.
+_TINY_SET, _SHORT_RECORD = 150, 5000
 
 
 class Forms:
@@ -37,9 +39,10 @@ class Forms:
             inverse = None
         self.problem, self.columns = problem, Columns(problem)
         self.whole, self.whole_name = KrylovSystem(problem, inverse), "state" if inverse else "matrix-free"
-        # A recursion in time is as quick as any dense solve, however few readings bind.
         self._quick = isinstance(model, HasRecursion) and inverse is not None
-        automatic = 0 if self._quick else _SMALL_SET if inverse else _LARGEST_SET
+        automatic = _SMALL_SET if inverse else _LARGEST_SET
+        if self._quick:
+            automatic = _TINY_SET if problem.space.size <= _SHORT_RECORD else 0
         self.capacity = {"auto": automatic, "working-set": _LARGEST_SET}.get(method, 0)
 
     @property

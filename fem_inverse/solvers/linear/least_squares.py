@@ -54,8 +54,8 @@ class LeastSquaresPath:
         problem, columns, details = self.problem, self.forms.columns, {}
         ridge = np.divide(alpha, problem.weights, out=np.full(len(problem.used), np.inf), where=problem.used)
         if self.dense:
-            system = DenseSystem(columns.gram)
-            short = on_root(problem.comm, partial(system.solve, columns.pick(ridge), columns.pick(problem.data)))
+            with DenseSystem(columns.gram) as system:
+                short = on_root(problem.comm, partial(system.solve, columns.pick(ridge), columns.pick(problem.data)))
             q, u = columns.spread(short), columns.predict(short)
             if count_freedom:
                 details["freedom"] = float(np.sum(self._eigenvalues() / (self._eigenvalues() + alpha)))

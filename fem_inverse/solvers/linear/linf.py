@@ -90,13 +90,19 @@ class LinfPath:
             self.working_set = None if saved["whole"] else self.working_set
         done = saved.get("done", False)
         if not done and self.working_set is not None:
-            state, done = self.working_set.run(newton, state, _TOLERANCE)
+            state, done = self.working_set.run(newton, state, _TOLERANCE, self._distance(newton, state))
         if not done:
             self.working_set = None
             state = newton.run(state, saved.get("gamma") or self._first_gamma(newton, state), _TOLERANCE)
         if not saved.get("done"):
             reach(state, None, done=True)
         return state
+
+    def _distance(self, newton: Newton, state: Iterate) -> float:
+        """The bound changes far more slowly than α does."""
+        if newton.fixed_bound or not self.history or state is self.cold:
+            return 1.0
+        return float(np.clip(abs(np.log(newton.alpha / self.history[-1]["alpha"])) / 10, 1e-6, 1.0))
 
     def _first_gamma(self, newton: Newton, state: Iterate) -> float:
         """From a cold start the paper's γ = 1; from a warm one, a γ that expects a change of a tenth."""

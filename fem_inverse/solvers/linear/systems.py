@@ -28,13 +28,14 @@ class System(Protocol):
     def solve(self, ridge: Array, targets: Array) -> Array: ...
 
 
-class DenseSystem:
-    """G stored on one rank."""
+class DenseSystem(Owner):
+    """G stored on one rank. Setting a solver up takes longer than a small solve, so one serves them all."""
 
     comm: MPI.Comm = MPI.COMM_SELF
 
     def __init__(self, gram: Array) -> None:
         self.gram = gram
+        self._solver: LinearSolver | None = None
 
     def predict(self, coefficients: Array) -> Array:
         return self.gram @ coefficients
@@ -44,13 +45,17 @@ class DenseSystem:
         result = np.zeros_like(targets)
         if len(active) == 0:
             return result
-        entries = self.gram[active][:, active]
-        entries[np.diag_indices_from(entries)] += ridge[active]
+        entries = self.gram.take(active, 0).take(active, 1)
+        entries.flat[:: len(active) + 1] += ridge[active]
         with Owner() as scope:
             matrix = scope.own(PETSc.Mat().createDense(entries.shape, array=entries.T, comm=self.comm))
             matrix.setOption(PETSc.Mat.Option.SPD, True)
-            options = {"ksp_type": "preonly", "pc_type": "cholesky"}
-            result[active] = scope.own(LinearSolver(matrix, "working_set_", options)).solve(targets[active])
+            if self._solver is None:
+                options = {"ksp_type": "preonly", "pc_type": "cholesky"}
+                self._solver = self.own(LinearSolver(matrix, "working_set_", options))
+            else:
+                self._solver.replace(matrix)
+            result[active] = self._solver.solve(targets[active])
         return result
 
 

@@ -26,11 +26,12 @@ class WorkingSet:
         low, high = bounding_box(space.comm, points)
         self.positions = (points - low) / (np.max(high - low) or 1.0)
 
-    def run(self, newton: Newton, state: Iterate, tolerance: float) -> tuple[Iterate, bool]:
-        """Solve `newton`'s problem from `state`. False if the set outgrew its capacity first."""
-        problem, columns = self.problem, self.columns
-        # How far the start is from the answer is not known, so the first solve starts soft.
-        distance, reached = 1.0, np.inf
+    def run(self, newton: Newton, state: Iterate, tolerance: float, distance: float) -> tuple[Iterate, bool]:
+        """Solve `newton`'s problem from `state`. False if the set outgrew its capacity first.
+
+        `distance`, up to 1, is how far that start is expected to be from the answer, as a share of the bound.
+        """
+        problem, columns, reached = self.problem, self.columns, np.inf
         for _ in range(_ROUNDS):
             outside = problem.used & ~columns.spread(np.ones(len(columns), bool))
             excess = np.where(outside, state.excess.max(axis=0), -np.inf)
@@ -57,14 +58,13 @@ class WorkingSet:
         columns = self.columns
         rows = columns.pick(np.column_stack([newton.data, newton.weights > 0, state.q, state.u, *state.excess]))
         start = Iterate(rows[:, 2], rows[:, 3], state.c, rows[:, 4:].T)
-        small = Newton(
-            DenseSystem(columns.gram), rows[:, 0], rows[:, 1], newton.alpha, newton.scale, newton.fixed_bound
-        )
         # With unit weights the excess is about c/γ, shared among the readings that bind.
         gamma = 10 / (distance * max(int(np.count_nonzero(start.q)), 1))
         if newton.fixed_bound and start.q.any():
             gamma *= newton.alpha * np.abs(start.q).sum() / state.c
-        end, log = on_root(self.problem.comm, partial(_run, small, start, gamma, tolerance))
+        with DenseSystem(columns.gram) as system:
+            small = Newton(system, rows[:, 0], rows[:, 1], newton.alpha, newton.scale, newton.fixed_bound)
+            end, log = on_root(self.problem.comm, partial(_run, small, start, gamma, tolerance))
         newton.log += log
         state = Iterate.at(columns.spread(end.q), columns.predict(end.q), end.c, newton.data)
         inside = columns.spread(np.ones(len(columns), bool))
