@@ -19,9 +19,9 @@ def osem(scan, attenuation):
         return model.domain.whole(fit_em(model, scan.counts).solution)
 
 
-def run(out: Path, total=1e6) -> dict:
-    truth, mu = phantom.rasterised(phantom.torso(), 64, 6.0)
-    scan = phantom.projected(phantom.torso(), 6.0 * np.arange(60), 64, 6.0)
+def run(out: Path, total=1e6, size=64) -> dict:
+    truth, mu = phantom.rasterised(phantom.torso(), size, 384 / size)
+    scan = phantom.projected(phantom.torso(), 6.0 * np.arange(60), size, 384 / size)
     scale = total / scan.counts.sum()
     truth, scan = scale * truth, replace(scan, counts=np.random.default_rng(0).poisson(scale * scan.counts))
     outline = estimate_attenuation(scan, joint=False)

@@ -7,6 +7,7 @@ A scan writer takes `project(angles) -> counts[view, bin, row]` in the conventio
 
 import nibabel
 import numpy as np
+import pydicom
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.uid import ExplicitVRBigEndian, ExplicitVRLittleEndian
 from pydicom.valuerep import format_number_as_ds
@@ -171,7 +172,11 @@ def _save_dicom(path, stored, modality, **attributes):
     )
     dataset.file_meta = FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = ExplicitVRBigEndian if big else ExplicitVRLittleEndian
-    dataset.save_as(path, enforce_file_format=True)
+    if pydicom.__version__ < "3":  # Debian's
+        dataset.is_little_endian, dataset.is_implicit_VR = not big, False
+    pydicom.dcmwrite(
+        path, dataset, **{"write_like_original": False} if pydicom.__version__ < "3" else {"enforce_file_format": True}
+    )
     return path
 
 

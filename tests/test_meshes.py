@@ -1,5 +1,8 @@
 """Mesh files. meshio and DOLFINx write them, so the readers are checked against other people's code."""
 
+import base64
+from functools import partial
+
 import basix
 import dolfinx
 import meshio
@@ -145,6 +148,22 @@ def test_a_separate_part_with_no_dirichlet_value_is_refused(tmp_path):
     meshio.Mesh(np.vstack([points, points + np.array([2, 0, 0])]), blocks).write(tmp_path / "two.vtu")
     with pytest.raises(InputError, match="each separate part"):
         SourceProblem(read_mesh(tmp_path / "two.vtu"), dirichlet={"xmin": 0})
+
+
+def test_appended_base64_arrays_are_decoded_one_by_one(tmp_path, monkeypatch):
+    """As strictly as this, some Pythons will not decode a padded array with others behind it."""
+    monkeypatch.setattr(base64, "b64decode", partial(base64.b64decode, validate=True))
+    arrays = {"Points": np.eye(3)[:, [1, 2, 0]] * [1, 1, 0], "connectivity": [0, 1, 2], "offsets": [3], "types": [5]}
+    tags, text = [], ""
+    for name, values in arrays.items():
+        kind, width, data = *(("Float64", 3) if name == "Points" else ("Int64", 1)), np.array(values).tobytes()
+        shape = f'NumberOfComponents="{width}"' * (width > 1)
+        tags.append(f'<DataArray Name="{name}" type="{kind}" {shape} format="appended" offset="{len(text)}"/>')
+        text += base64.b64encode(np.uint32(len(data)).tobytes() + data).decode()
+    piece = f'<Piece NumberOfPoints="3" NumberOfCells="1"><Points>{tags[0]}</Points><Cells>{"".join(tags[1:])}</Cells>'
+    grid = f'<UnstructuredGrid>{piece}</Piece></UnstructuredGrid><AppendedData encoding="base64">_{text}</AppendedData>'
+    path = write(tmp_path / "a.vtu", f'<VTKFile type="UnstructuredGrid" version="0.1">{grid}</VTKFile>')
+    assert "=" in text[:-2] and area(read_mesh(path)) == pytest.approx(0.5)
 
 
 def test_a_field_on_an_upright_mesh(tmp_path):

@@ -53,11 +53,11 @@ def test_the_installed_package_runs_its_demo_outside_the_checkout(tmp_path, orig
     assert summary(tmp_path / "results/source")["converged"]
 
 
-def test_without_dolfinx_the_command_says_what_to_do():
+def test_without_dolfinx_the_command_says_what_to_do(tmp_path):
     script = (
         "import sys; sys.modules['dolfinx'] = None; from fem_inverse.cli.main import main; sys.exit(main(['demo']))"
     )
-    job = launch(["-c", script])
+    job = launch(["-c", script], cwd=tmp_path)
     assert job.returncode == 1
     assert "[fenicsx]" in job.stderr and "Traceback" not in job.stderr
 

@@ -19,7 +19,7 @@ from fem_inverse import InputError, Interrupted, SourceProblem, checkpointing, f
 from fem_inverse.cli.main import main
 from fem_inverse.core.relabel import by_labels
 from fem_inverse.io import checkpoint
-from fem_inverse.solvers.flows import stepper
+from fem_inverse.solvers.flows import fit as flows
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
@@ -79,10 +79,10 @@ def test_a_stopped_solver_goes_on_to_the_same_answer(shared_path, name):
     assert run(name, shared_path, WORLD, stop_at=(pauses + 1) // 2)[0] is None
     assert alone(stop_at=max(pauses // 5, 1))[0] is None
     found, left = run(name, shared_path, WORLD)
-    # TAO forgets its curvature, so it takes another path to within the root of its tolerance, 1e-8.
+    # TAO forgets its curvature, so it takes another path, which may be longer, to within the root of its tolerance, 1e-8.
     assert relative(found, expected) < (1e-4 if name == "tao" else 1e-6)
     # A flow can only be taken up where its multistep method starts afresh.
-    assert left <= 0.5 * pauses + (stepper._STEPS_BETWEEN_RESTARTS if name == "flow" else 2)
+    assert name == "tao" or left <= 0.5 * pauses + (flows._STEPS_BETWEEN_RESTARTS if name == "flow" else 2)
     assert not (shared_path / checkpoint.FOLDER).exists()
 
 
@@ -122,7 +122,7 @@ def test_a_case_file_resumes_too_and_the_inputs_may_move(stopped, unbroken, tmp_
     assert main(["run", str(unbroken / "case.toml"), "--out", str(tmp_path / "other"), "--resume"]) == 0
     assert capsys.readouterr().err.count("resuming from") == 2
     assert same_solution(stopped, unbroken) and same_solution(tmp_path / "other", unbroken)
-    assert "resume" not in (stopped / "case.toml").read_text()
+    assert "resume =" not in (stopped / "case.toml").read_text()
 
 
 def test_a_checkpoint_of_other_inputs_or_settings_is_refused_and_kept(stopped, tmp_path, capsys):

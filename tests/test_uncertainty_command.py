@@ -19,6 +19,7 @@ from fem_inverse import (
 )
 from fem_inverse.cli.coefficient import _logarithms
 from fem_inverse.cli.main import main
+from fem_inverse.fem.compat import cell_nodes
 from fem_inverse.report.page import Page
 from fem_inverse.report.uncertainty import show_intervals, uncertainty_lines
 
@@ -108,7 +109,7 @@ def test_no_bound_is_lost_in_its_logarithm():
 
 def test_the_totals_of_the_regions_are_their_areas(tmp_path):
     domain = read_mesh(shutil.copy(ROOT / "meshes/aquifer.msh", tmp_path))
-    corners = domain.mesh.geometry.x[domain.mesh.geometry.dofmaps[0], :2]
+    corners = domain.mesh.geometry.x[cell_nodes(domain.mesh), :2]
     areas = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 2
     with SourceProblem(domain, [[500, 300]]) as model:
         assert model.total().sum() == pytest.approx(areas.sum())

@@ -34,6 +34,11 @@ def cell_nodes(mesh: dolfinx.mesh.Mesh) -> Array:
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
 
 
+def entity_nodes(mesh: dolfinx.mesh.Mesh, dimension: int, entities: Array) -> Array:
+    # 0.9 divides by their number.
+    return dolfinx.mesh.entities_to_geometry(mesh, dimension, entities) if len(entities) else np.zeros((0, 1), np.int32)
+
+
 def coordinate_element(mesh: dolfinx.mesh.Mesh) -> Any:
     """The scalar Basix element that maps the reference cell into space."""
     return mesh.ufl_domain().ufl_coordinate_element().sub_elements[0].basix_element

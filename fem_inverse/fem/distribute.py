@@ -124,4 +124,4 @@ def _entities_among(mesh: dolfinx.mesh.Mesh, dimension: int, listed: Array) -> t
     marks = np.zeros(vertices.max() + 1, bool)
     marks[vertices[listed[compat.cell_nodes(mesh)[:, : vertices.shape[1]]]]] = True
     found = np.flatnonzero(marks[entities.array].reshape(entities.num_nodes, -1).all(axis=1)).astype(np.int32)
-    return found, dolfinx.mesh.entities_to_geometry(mesh, dimension, found)
+    return found, compat.entity_nodes(mesh, dimension, found)

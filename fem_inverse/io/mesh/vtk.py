@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import base64
 import contextlib
 import io
 import re
 from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 
@@ -17,11 +20,18 @@ _SHAPES |= {
 }
 
 
+def _first_run(text: str) -> bytes:
+    """meshio counts on decoding to stop at the first padding. Recent Pythons go on into the next array."""
+    end = text.find("=")
+    return base64.b64decode(text if end < 0 else text[: end + 1 + text.startswith("==", end)])
+
+
 def read_vtk(path: Path) -> RawMesh:
     import meshio
 
+    decoder = patch.object(meshio.vtu._vtu, "base64", SimpleNamespace(b64decode=_first_run, b64encode=base64.b64encode))
     # `meshio.read` prints its failures and exits; the format's own reader raises them.
-    with contextlib.redirect_stderr(io.StringIO()) as remarks:
+    with contextlib.redirect_stderr(io.StringIO()) as remarks, decoder:
         mesh = (meshio.vtu if path.suffix.lower() == ".vtu" else meshio.vtk).read(str(path))
     if "cannot handle" in remarks.getvalue():
         raise ValueError("it has cells of an unknown type")
