@@ -172,12 +172,17 @@ def _save_dicom(path, stored, modality, **attributes):
     )
     dataset.file_meta = FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = ExplicitVRBigEndian if big else ExplicitVRLittleEndian
-    if pydicom.__version__ < "3":  # Debian's
-        dataset.is_little_endian, dataset.is_implicit_VR = not big, False
-    pydicom.dcmwrite(
-        path, dataset, **{"write_like_original": False} if pydicom.__version__ < "3" else {"enforce_file_format": True}
-    )
+    write_dataset(path, dataset, little=not big)
     return path
+
+
+def write_dataset(path, dataset, little=True, implicit=False):
+    """With implicit types it writes no preamble. Debian has pydicom 2."""
+    if pydicom.__version__ < "3":
+        dataset.is_little_endian, dataset.is_implicit_VR = little, implicit
+        pydicom.dcmwrite(path, dataset, write_like_original=implicit)
+    else:
+        pydicom.dcmwrite(path, dataset, enforce_file_format=not implicit, implicit_vr=implicit, little_endian=little)
 
 
 def write_dicom_scan(

@@ -6,11 +6,12 @@ import signal
 import time
 from itertools import count
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
-from support import SELF, outcome, python_on, start_job
+from support import SELF, outcome, python_on, square, start_job
 
-from fem_inverse import InputError
+from fem_inverse import InputError, SourceProblem, fit_l2
 from fem_inverse.io.folder import check_folder, publishing
 
 OLD = {"summary.json": "old", "solution.csv": "old", "deviation.csv": "old"}
@@ -91,6 +92,13 @@ def test_a_full_disk_leaves_the_old_results(tmp_path, monkeypatch, full_at):
     with pytest.raises(InputError, match="No space left"):
         publish(tmp_path, NEW)
     assert shown(tmp_path) == OLD and len(list(tmp_path.iterdir())) == len(OLD) + 1
+
+
+@pytest.mark.parallel
+def test_fields_that_the_disk_cannot_hold_are_refused_on_all_ranks(shared_path, monkeypatch):
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=20_000))
+    with SourceProblem(square(4), [[0.5, 0.5]]) as model, pytest.raises(InputError, match="No space left"):
+        fit_l2(model, [1.0], alpha=1.0).save(shared_path)
 
 
 def test_two_jobs_finish_on_the_cache_of_one_that_was_killed_while_compiling(tmp_path):

@@ -64,7 +64,7 @@ def test_the_default_wins_the_fixed_point_comparison(tmp_path):
 
 
 def test_the_joint_reconstruction_beats_ignoring_attenuation(tmp_path):
-    errors = spect.run(tmp_path)
+    errors = spect.run(tmp_path, size=32)
     plain, default = errors["OSEM, no correction"], errors["OSEM, joint μ (default)"]
     assert errors["Joint Rα from zero"] < 0.95 * plain and errors["Joint Rα from the outline"] < 0.5 * plain
     assert default == min(error for name, error in errors.items() if "true" not in name) < 0.3

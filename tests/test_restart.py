@@ -79,7 +79,7 @@ def test_a_stopped_solver_goes_on_to_the_same_answer(shared_path, name):
     assert run(name, shared_path, WORLD, stop_at=(pauses + 1) // 2)[0] is None
     assert alone(stop_at=max(pauses // 5, 1))[0] is None
     found, left = run(name, shared_path, WORLD)
-    # TAO forgets its curvature, so it takes another path, which may be longer, to within the root of its tolerance, 1e-8.
+    # TAO forgets its curvature, and takes another path, at times longer, to the root of its tolerance of 1e-8.
     assert relative(found, expected) < (1e-4 if name == "tao" else 1e-6)
     # A flow can only be taken up where its multistep method starts afresh.
     assert name == "tao" or left <= 0.5 * pauses + (flows._STEPS_BETWEEN_RESTARTS if name == "flow" else 2)

@@ -18,6 +18,7 @@ from spect_files import (
     scan_angles,
     write_array_scan,
     write_ct_series,
+    write_dataset,
     write_dicom_map,
     write_dicom_scan,
     write_interfile_map,
@@ -227,7 +228,7 @@ def test_dicom_without_a_preamble_and_compressed(tmp_path):
     check(read_projections(tmp_path / "a"))
     dataset = pydicom.dcmread(write_dicom_scan(tmp_path / "a", PROJECT))
     dataset.preamble, dataset.file_meta = None, pydicom.dataset.FileMetaDataset()
-    pydicom.dcmwrite(tmp_path / "a", dataset, implicit_vr=True, little_endian=True)
+    write_dataset(tmp_path / "a", dataset, implicit=True)
     check(read_projections(tmp_path / "a"))
 
 

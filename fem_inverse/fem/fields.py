@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import errno
+import os
+import shutil
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -12,7 +15,7 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.export import Export, MeshView
-from fem_inverse.core.parallel import joined_on_root, largest
+from fem_inverse.core.parallel import joined_on_root, largest, on_root
 from fem_inverse.core.result import Result
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain
@@ -102,7 +105,17 @@ def _on_planes(points: Array, cells: Array, centre: Array) -> Array:
 
 def write_xdmf(functions: list[dolfinx.fem.Function], folder: Path) -> None:
     mesh = functions[0].function_space.mesh
-    with dolfinx.io.XDMFFile(mesh.comm, folder / "solution.xdmf", "w") as file:
-        file.write_mesh(mesh)
-        for function in functions:
-            file.write_function(function)
+    numbers = mesh.topology.index_map(mesh.topology.dim).size_global * compat.cell_nodes(mesh).shape[1]
+    numbers += mesh.geometry.index_map().size_global * (3 + len(functions))
+    # On a full disk HDF5 fails on some ranks only, and does not say why.
+    if on_root(mesh.comm, lambda: shutil.disk_usage(folder).free) < 8 * numbers + 65_536:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    try:
+        with dolfinx.io.XDMFFile(mesh.comm, folder / "solution.xdmf", "w") as file:
+            file.write_mesh(mesh)
+            for function in functions:
+                file.write_function(function)
+    except RuntimeError as error:
+        if mesh.comm.size > 1:
+            raise  # uncaught, it ends the other ranks too
+        raise OSError(errno.EIO, f"{str(error).rstrip('.')}; check the disk and its quota") from error
