@@ -75,15 +75,16 @@ def against_peers(points):
         peer = partial(getattr(programme, name), *settings)
         ratio(f"{job}, one α", name, *in_turns(partial(peer, ALPHA), partial(ours, model, data, ALPHA)), aim=30)
         # Each round times the peers at one of the α values, and counts that for all.
-        balanced, mine, theirs = partial(ours, model, data, "balance-paper"), [], {name: [], "Algorithm 1": []}
+        peers = {name: peer} | ({"Algorithm 1": programme.algorithm_1} if points <= 128 else {})  # else an hour
+        balanced, mine, theirs = partial(ours, model, data, "balance-paper"), [], {against: [] for against in peers}
         history = balanced().history
         for row in (history[int((turn + 0.5) * len(history) / ROUNDS)] for turn in range(ROUNDS)):
             mine.append(timed(balanced)[0])
-            for against, solve in zip(theirs, (peer, programme.algorithm_1), strict=True):
+            for against, solve in peers.items():
                 seconds, c = timed(partial(solve, row["alpha"]))
                 theirs[against].append(seconds * len(history))
                 print(f"  α = {row['alpha']:.3g}: {against} {seconds:.1f} s, c off by {c / row['misfit'] - 1:.0e}")
-        for (against, seconds), aim in zip(theirs.items(), (150, 100), strict=True):
+        for (against, seconds), aim in zip(theirs.items(), (150, 100), strict=False):
             ratio(f"{job}, balancing ({len(history)} α)", against, seconds, mine, aim)
 
 

@@ -24,7 +24,7 @@ def read_case(path: Path) -> tuple[str, dict[str, Any]]:
     lines = read_lines(path, MEGABYTE)
     try:
         document = tomllib.loads("\n".join(lines))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         place = re.search(r" \(at line (\d+).*", str(error))
         cause = str(error).removesuffix(place[0] if place else "")
         hint = "put text in straight quotes, use / in paths, and write numbers with a decimal point"

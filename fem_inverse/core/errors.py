@@ -18,6 +18,8 @@ class InputError(FemInverseError, ValueError):
     """A file or a setting that cannot be used. The message gives the cause and a remedy."""
 
     def __init__(self, cause: str, file: str | PathLike[str] | None = None, line: int | None = None) -> None:
+        # A cause may quote a damaged file.
+        cause = cause if len(cause) <= 1500 else f"{cause[:1000]} […] {cause[-400:]}"
         super().__init__(cause)
         self.cause, self.file, self.line = cause, file, line
 

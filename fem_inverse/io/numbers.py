@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
+# Beyond this, the product of three lengths could overflow.
+LARGEST = 1e100
 _MISSING = frozenset(
     {
         "",

@@ -32,7 +32,7 @@ Refuse = Callable[[int, str], Exception]
 
 
 def _match(text: str) -> re.Match[str] | None:
-    return _SPELLED.fullmatch(text) or _COMPACT.fullmatch(text)
+    return (_SPELLED.fullmatch(text) or _COMPACT.fullmatch(text)) if len(text) < 200 else None
 
 
 def is_stamp(text: str) -> bool:

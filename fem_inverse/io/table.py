@@ -15,19 +15,20 @@ import numpy as np
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.io.layout import BLANKS, find_layout, is_comment, is_value, split
-from fem_inverse.io.numbers import decimal_mark, is_missing, is_number, parse_number
+from fem_inverse.io.numbers import LARGEST, decimal_mark, is_missing, is_number, parse_number
 from fem_inverse.io.text import MEGABYTE, read_lines
 
 SIZE_LIMIT = 200 * MEGABYTE
 # What loggers and data centres write for "no reading".
 MISSING_CODES = (-9999.0, -9999.9, -9999.99, -99999.0, -999.9, -999.0, -7999.0, -6999.0)
 ColumnKey = str | int
+_LONG_GAP = re.compile(r"[^\S\t]{101,}")
 _STATISTIC = re.compile(r"((grand |sub)?totals?|sum|summe|mean|average|median|min(imum)?|max(imum)?):?", re.IGNORECASE)
 
 
 def plain(name: str) -> str:
     """A column's name without its unit, case or punctuation: "Easting [m]" gives "easting"."""
-    name = unicodedata.normalize("NFKC", re.sub(r"\s*[\[(].*", "", name) or name)
+    name = unicodedata.normalize("NFKC", re.sub(r"[\[(].*", "", name).rstrip() or name)
     return re.sub(r"[\W_]+", " ", name.casefold()).strip()
 
 
@@ -89,14 +90,13 @@ class Table:
         values = np.full(len(cells), np.nan)
         for row, cell in enumerate(cells):
             number = parse_number(cell, mark)
-            if number is not None and np.isfinite(number):
+            if number is not None and (abs(number) < LARGEST or number in codes):
                 values[row] = number
+            elif number is not None:
+                cause = f"{cell[:40]!r} in {self.label(column)} is too large; correct it, or name it with --missing"
+                raise InputError(cause, self.path, int(self.lines[row]))
             elif not is_missing(cell):
-                hint = (
-                    "it mixes decimal points and commas"
-                    if number is None and is_number(cell)
-                    else "correct it or leave it empty"
-                )
+                hint = "it mixes decimal points and commas" if is_number(cell) else "correct it or leave it empty"
                 cause = f"{cell[:40]!r} in {self.label(column)} is not a number; {hint}"
                 raise InputError(cause, self.path, int(self.lines[row]))
         values[np.isin(values, codes)] = np.nan
@@ -121,7 +121,9 @@ def read_table(path: Path, decimal: str | None = None) -> Table:
     if decimal not in (None, "point", "comma"):
         raise InputError(f"the decimal mark is 'point' or 'comma', not {decimal!r}")
     try:
-        table = _parse(_joined_quotes(read_lines(path, SIZE_LIMIT)), path)
+        # Patterns that look past blanks would take hours on thousands of them.
+        lines = [_LONG_GAP.sub(" " * 100, line) if len(line) > 200 else line for line in read_lines(path, SIZE_LIMIT)]
+        table = _parse(_joined_quotes(lines), path)
     except csv.Error as error:
         raise InputError(f"this is not a table: {error}", path) from error
     table.decimal = {"point": ".", "comma": ",", None: None}[decimal]
@@ -131,7 +133,7 @@ def read_table(path: Path, decimal: str | None = None) -> Table:
 def _joined_quotes(lines: list[str]) -> list[str]:
     """Rejoin a quoted cell that runs over a few lines, leaving empty lines so that the numbering holds."""
     for index, line in enumerate(lines):
-        if line.count('"') % 2 and re.search(r'(^|[,;\t|])\s*"[^"]*$', line):
+        if line.count('"') % 2 and re.search(r'(^|[,;\t|])[^\S\t]*"[^"]*$', line):
             end = next((k for k in range(index + 1, min(index + 10, len(lines))) if '"' in lines[k]), None)
             if end is not None and re.match(r'[^"]*"\s*($|[,;\t|])', lines[end]):
                 lines[index : end + 1] = [" ".join(lines[index : end + 1])] + [""] * (end - index)

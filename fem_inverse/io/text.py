@@ -64,4 +64,4 @@ def read_lines(path: Path, limit: int) -> list[str]:
 
 def split_lines(text: str) -> list[str]:
     # `str.splitlines` also breaks at characters that editors do not count as line ends.
-    return re.split(r"\r*\n|\r", text)
+    return re.split(r"(?<!\r)\r*+\n|\r", text)

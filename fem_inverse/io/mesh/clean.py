@@ -15,6 +15,7 @@ from fem_inverse.core.parallel import anywhere, total
 from fem_inverse.fem.distribute import PlainGroup, PlainMesh, distinct_rows
 from fem_inverse.io.mesh.cells import has_repeats, to_simplices, with_centre_nodes
 from fem_inverse.io.mesh.raw import SHAPES, Block, Label, RawMesh
+from fem_inverse.io.numbers import LARGEST
 
 _SECOND_ORDER = {"triangle": (6,), "quadrilateral": (8, 9), "tetrahedron": (10,), "hexahedron": (20, 27)}
 # The corners that span each shape from its first, and those opposite for the second check.
@@ -25,7 +26,7 @@ _FRAMES = {
     "hexahedron": [[0, 1, 3, 4], [6, 5, 7, 2]],
 }
 _CELLS_AT_ONCE = 65_536
-NOT_FINITE = "a node's coordinates are not finite"
+NOT_FINITE = "a node's coordinates are not finite, or far too large; export the mesh again"
 
 
 def clean(raw: RawMesh, path: Path) -> PlainMesh:
@@ -44,7 +45,7 @@ def clean(raw: RawMesh, path: Path) -> PlainMesh:
     numbers = np.full(len(points), -1)
     numbers[used] = np.arange(len(used))
     points, cells = points[used], numbers[cells]
-    if not np.isfinite(points).all():
+    if not (np.abs(points) < LARGEST).all():
         raise InputError(NOT_FINITE, path)
     axes = kept_axes(np.ptp(points, axis=0), dimension, path)
     points = points[:, axes]
@@ -99,7 +100,8 @@ def check_volumes(comm: MPI.Comm, points: Array, cells: Array, shape: str, path:
     for start in range(0, len(cells), _CELLS_AT_ONCE):
         frames = points[cells[start : start + _CELLS_AT_ONCE, _FRAMES[shape]]]
         sides = frames[:, :, 1:] - frames[:, :, :1]
-        volumes = np.linalg.det(sides)
+        with np.errstate(all="ignore"):  # a side may be subnormal
+            volumes = np.linalg.det(sides)
         flat = np.abs(volumes).max(axis=1) <= 1e-13 * np.prod(np.linalg.norm(sides[:, 0], axis=2), axis=1)
         count += int(flat.sum())
         places = sorted(places + frames[flat, 0, 0].tolist())[:1]

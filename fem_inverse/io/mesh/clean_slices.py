@@ -17,6 +17,7 @@ from fem_inverse.fem.distribute import PlainGroup, PlainMesh, distinct_rows
 from fem_inverse.fem.partition import bisected
 from fem_inverse.io.mesh.clean import NOT_FINITE, cell_dimension, check_volumes, kept_axes, one_cell_type
 from fem_inverse.io.mesh.raw import SHAPES, Label, RawMesh
+from fem_inverse.io.numbers import LARGEST
 
 
 def clean_slices(comm: MPI.Comm, raw: RawMesh, path: Path) -> PlainMesh:
@@ -32,7 +33,7 @@ def clean_slices(comm: MPI.Comm, raw: RawMesh, path: Path) -> PlainMesh:
     corner_count = SHAPES[shape][1]
 
     points, local = _nodes_of(comm, raw.points, cells)
-    if anywhere(comm, ~np.isfinite(points)):
+    if anywhere(comm, ~(np.abs(points) < LARGEST)):
         raise InputError(NOT_FINITE, path)
     low, high = bounding_box(comm, points)
     axes = kept_axes(high - low, dimension, path)

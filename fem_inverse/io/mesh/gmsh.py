@@ -88,7 +88,7 @@ def read_gmsh(data: bytes, path: Path) -> RawMesh:
     try:
         if b"$PartitionedEntities" in data:
             raise InputError("this mesh is partitioned; save it whole, and it will be partitioned on reading", path)
-        listed = re.findall(r'(\d+)\s+(\d+)\s+"(.*)"', decode(section("PhysicalNames", False), path))
+        listed = re.findall(r'\b(\d+)\s+(\d+)\s+"(.*)"', decode(section("PhysicalNames", False), path))
         names = {(int(dimension), int(number)): name for dimension, number, name in listed}
         if version == "4.1":
             entities = section("Entities", False)

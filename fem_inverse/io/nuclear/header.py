@@ -31,7 +31,7 @@ def _plain(text: str) -> str:
 
 def _number(text: str) -> float | None:
     # No writer groups thousands, so a comma is a decimal mark.
-    text = re.sub(r"\s*(mm|deg(rees?)?|°|kev)$", "", text.strip("{}\"' "), flags=re.IGNORECASE)
+    text = re.sub(r"(mm|deg(rees?)?|°|kev)$", "", text.strip("{}\"' "), flags=re.IGNORECASE).rstrip()
     value = parse_number(text, "," if "," in text and "." not in text else ".")
     return value if value is not None and math.isfinite(value) else None
 
