@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo install test test-image lint bench
+.PHONY: demo install test test-image lint bench docs
 
 demo: $(INSTALLED)
 	$(BIN)/fem-inverse demo
@@ -20,6 +20,9 @@ lint: $(INSTALLED)
 	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy
 	$(BIN)/hadolint Dockerfile tests/Dockerfile
+
+docs: $(INSTALLED)
+	$(BIN)/python scripts/api_reference.py
 
 bench: $(INSTALLED)
 	$(BIN)/python benchmarks/table.py $(ONLY)

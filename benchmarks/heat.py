@@ -50,7 +50,8 @@ def against_peers(count):
             assert abs(c * exact.max() / row["misfit"] - 1) < 1e-4
             return seconds
 
-        trials = {solve: peer(solve, history[-1]) for solve in (by_daqp, by_piqp)}
+        # The interior-point method falls further behind as n grows: at 3,000 it takes minutes.
+        trials = {solve: peer(solve, history[-1]) for solve in (by_daqp, by_piqp)[: 1 + (count <= 300)]}
         print(
             f"n = {count}, one α:", ", ".join(f"{solve.__name__} {seconds:.3g} s" for solve, seconds in trials.items())
         )

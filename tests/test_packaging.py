@@ -2,6 +2,7 @@
 
 import ast
 import re
+import runpy
 import shutil
 import subprocess
 import tomllib
@@ -24,6 +25,8 @@ ALLOWED = {
     "io": {"core", "fem", "report", "_version"},
     "pipelines": {"core", "fem", "io", "models", "solvers"},
 }
+# `Result.save` is the way out of the core, and a summary names DOLFINx's version.
+EXCEPTIONS = {("core/result.py", "fem_inverse.io.results.save_result"), ("io/results.py", "dolfinx")}
 
 
 def git(*arguments, cwd):
@@ -96,12 +99,29 @@ def test_every_public_name_loads_and_is_documented():
     assert all(getattr(fem_inverse, name).__doc__ for name in fem_inverse.__all__)
 
 
+def test_the_api_reference_is_that_of_the_docstrings():
+    reference = runpy.run_path(str(ROOT / "scripts/api_reference.py"))["reference"]()
+    assert reference == (ROOT / "docs/api.md").read_text(), "run `make docs`"
+
+
+def imports(node):
+    """Those inside functions too, but not those for the type checker."""
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        assert node.level == 0
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from imports(child)
+
+
 @pytest.mark.parametrize("part", ALLOWED)
 def test_imports_go_one_way(part):
-    imported = set()
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*ALLOWED, "cli"}
     for path in (PACKAGE / part).rglob("*.py"):
-        for node in ast.parse(path.read_text()).body:
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                imported |= {node.module} if isinstance(node, ast.ImportFrom) else {alias.name for alias in node.names}
-    assert {name.split(".")[1] for name in imported if name.startswith("fem_inverse.")} <= ALLOWED[part] | {part}
-    assert part in ("fem", "models") or not any(name.startswith("dolfinx") for name in imported)
+        for name in imports(ast.parse(path.read_text())):
+            if (path.relative_to(PACKAGE).as_posix(), name) not in EXCEPTIONS:
+                top, inner = f"{name}.".split(".")[:2]
+                assert top != "fem_inverse" or inner in ALLOWED[part] | {part}, f"{path} imports {name}"
+                assert top not in ("dolfinx", "ufl", "basix") or part in ("fem", "models"), f"{path} imports {name}"

@@ -17,7 +17,7 @@ from support import ROOT, SELF, WORLD, outcome, python_on, relative, square, sta
 
 from fem_inverse import InputError, Interrupted, SourceProblem, checkpointing, fit_l2, fit_linf
 from fem_inverse.cli.main import main
-from fem_inverse.core.relabel import by_labels
+from fem_inverse.core.exchange import by_labels
 from fem_inverse.io import checkpoint
 from fem_inverse.solvers.flows import fit as flows
 

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.parallel import anywhere
 
 
 def share(comm: MPI.Comm, count: int) -> slice:
@@ -52,3 +53,23 @@ def delivered(comm: MPI.Comm, rows: Array, held: Array) -> Array:
 def distinct_count(comm: MPI.Comm, integers: Array) -> int:
     values = np.unique(integers).astype(np.int64)
     return comm.allreduce(len(np.unique(routed(comm, values % comm.size, values)[0])))
+
+
+def by_labels(comm: MPI.Comm, rows: Array, labels: Array, wanted: Array) -> Array | None:
+    """The rows with this rank's `wanted` labels, or None if any rank's is missing or ambiguous."""
+    if not anywhere(comm, not np.array_equal(labels, wanted)):
+        return rows
+
+    def meeting_place(some: Array) -> Array:
+        # By a hash, so that no rank holds more than its share.
+        return ((some.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32)).astype(np.int64) % comm.size
+
+    held, rows = routed(comm, meeting_place(labels), labels, rows)
+    requests = wanted, np.full(len(wanted), comm.rank), np.arange(len(wanted))
+    asked, askers, slots = routed(comm, meeting_place(wanted), *requests)
+    order = np.argsort(held)
+    held = held[order]
+    if anywhere(comm, (np.diff(held) == 0).any() or not np.array_equal(held, np.sort(asked))):
+        return None
+    slots, answers = routed(comm, askers, slots, rows[order[np.searchsorted(held, asked)]])
+    return answers[np.argsort(slots)]

@@ -19,9 +19,9 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError, NotConverged, require_positive
+from fem_inverse.core.exchange import by_labels
 from fem_inverse.core.journal import Entry, Journal, Labels
 from fem_inverse.core.parallel import on_root, together
-from fem_inverse.core.relabel import by_labels
 from fem_inverse.io.folder import flush
 
 FORMAT_VERSION = 1

@@ -72,6 +72,8 @@ def cell_dimension(comm: MPI.Comm, blocks: list[Block], node_count: int, path: P
             "it holds no 2D or 3D cells; in Gmsh, put the surface or volume in a physical group too, or save all",
             path,
         )
+    if any(block.nodes.shape[1] < SHAPES[block.shape][1] for block in blocks):
+        raise InputError("a cell has too few nodes for its type; export the mesh again", path)
     if anywhere(comm, [b.nodes.min(initial=0) < 0 or b.nodes.max(initial=0) >= node_count for b in blocks]):
         raise InputError("a cell refers to a node that the file does not define; export the mesh again", path)
     return dimension

@@ -13,19 +13,10 @@ from fem_inverse.solvers.nonlinear import curvature
 from fem_inverse.solvers.nonlinear.continuation import Continuation
 from fem_inverse.solvers.nonlinear.functional import Failure, Functional, State
 from fem_inverse.solvers.nonlinear.iteration import Iteration
+from fem_inverse.solvers.nonlinear.method import Method
 from fem_inverse.solvers.nonlinear.sequential import fit_sequential
 from fem_inverse.solvers.resumable import resumable
 
-# Each method's steps, and whether it reaches a given α by continuation.
-_METHODS = {
-    "auto": ("R", True),
-    "r": ("R", True),
-    "s": ("S", False),
-    "t": ("T", False),
-    "tigra": ("descent", True),
-    "itp": ("descent", True),
-    "descent": ("descent", False),
-}
 _RULES = ("auto", "evidence", "discrepancy", "a-priori")
 # The tolerance of a fit that only starts another.
 _ROUGH = 1e-2
@@ -84,8 +75,8 @@ def fit_nonlinear(
     if sharp and (method != "auto" or as_printed or alpha == "a-priori"):
         raise InputError("a total-variation or L¹ prior needs the method 'auto'; Ramlau's methods have a squared norm")
     rule = "auto" if sharp and not isinstance(alpha, str) else alpha
-    options = (rule, noise, errors, guess, start, method, as_printed, paper_step, tau, ratio, first_alpha, source_norm)
-    smooth = _fit_smooth(model, values, *options, _ROUGH if sharp else tolerance, Bounds.of(model, lower, upper))
+    how = Method(_ROUGH if sharp else tolerance, method, as_printed, paper_step, tau, ratio, first_alpha, source_norm)
+    smooth = _fit_smooth(model, values, rule, noise, errors, guess, Bounds.of(model, lower, upper), how, start)
     if sharp:
         alpha = alpha if isinstance(alpha, str) else require_positive("alpha", alpha)
         if smooth.converged or not isinstance(alpha, str):
@@ -113,7 +104,7 @@ def fit_nonlinear_linf(
     # Errors spread evenly within their bound have this deviation.
     deviation = None if noise is None else require_positive("the noise level", noise) / 3**0.5
     bounds = Bounds.of(model, lower, upper)
-    smooth = _fit_smooth(model, values, "auto", deviation, errors, guess, tolerance=_ROUGH, bounds=bounds)
+    smooth = _fit_smooth(model, values, "auto", deviation, errors, guess, bounds, Method(_ROUGH))
     smooth.details["alpha_rule"] = alpha
     return fit_sequential(model, values, True, alpha, noise, errors, guess, smooth, bounds)
 
@@ -125,47 +116,24 @@ def _fit_smooth(
     noise: float | None,
     errors: Any,
     guess: Any,
+    bounds: Bounds | None,
+    method: Method,
     start: Any = None,
-    method: str = "auto",
-    as_printed: bool = False,
-    paper_step: bool = False,
-    tau: float | None = None,
-    ratio: float | None = None,
-    first_alpha: float | None = None,
-    source_norm: float | None = None,
-    tolerance: float = 1e-7,
-    bounds: Bounds | None = None,
 ) -> Result:
     """With the domain's squared norm as the prior. The result may be only a last iterate."""
-    if method not in _METHODS:
-        raise InputError(f"unknown method {method!r}; choose from {', '.join(_METHODS)}")
     if isinstance(alpha, str) and alpha not in _RULES:
         raise InputError(f"unknown rule {alpha!r} for alpha; give a number or one of {', '.join(_RULES)}")
-    numbers = {
-        "alpha": alpha,
-        "the noise level": noise,
-        "tau": tau,
-        "first_alpha": first_alpha,
-        "source_norm": source_norm,
-    }
-    for name, number in (numbers | {"the tolerance": tolerance}).items():
+    for name, number in (("alpha", alpha), ("the noise level", noise)):
         if number is not None and not isinstance(number, str):
             require_positive(name, number)
-    kind, continues = _METHODS[method]
-    if ratio is None:
-        # On the way to a given α nothing is decided, so the strides can be longer.
-        hurried = not isinstance(alpha, str) and not isinstance(model, Bilinear)
-        ratio = 0.7 if as_printed or kind == "descent" else 0.01 if hurried else 0.1
-    if not 0 < ratio < 1:
-        raise InputError(f"the ratio must be between 0 and 1, not {ratio:g}")
-    if paper_step and not (kind == "descent" and isinstance(model, Bilinear)):
-        raise InputError("the paper's step size is for steepest descent on a bilinear model")
+    steps, ratio = method.steps(model), method.fall(model, alpha)
+    as_printed, source_norm, tolerance = method.as_printed, method.source_norm, method.tolerance
     noise = 1.0 if noise is None and errors is not None else noise
     if alpha in _RULES[2:] and noise is None:
         raise InputError(f"the rule {alpha!r} needs the noise level; give it, or use the rule 'auto'")
     details: dict[str, Any] = {
         "fit": "l2",
-        "method": method,
+        "method": method.name,
         "alpha_rule": alpha if isinstance(alpha, str) else "given",
     }
     details["alpha_explanation"] = "α was given."
@@ -177,14 +145,14 @@ def _fit_smooth(
     started = time.perf_counter()
     functional = Functional(model, values, errors, guess, bounds)
     state = functional.first(functional.guess if start is None else model.domain.vector(start))
-    iteration = Iteration(functional, "paper" if paper_step else kind, as_printed, noise or 0.0)
-    scale = _scale(iteration, state, method)
-    if first_alpha is None and not (continues or isinstance(alpha, str)):
+    iteration = Iteration(functional, steps, as_printed, noise or 0.0)
+    scale, first_alpha = _scale(iteration, state, method.name), method.first_alpha
+    if first_alpha is None and not (method.continues or isinstance(alpha, str)):
         first_alpha = alpha
     path = Continuation(iteration, state, first_alpha or scale / (ratio if as_printed else 1), ratio, tolerance)
     warnings, failure = [], None
     try:
-        level = (noise or 0.0) * (tau or (5.0 if as_printed else 1.05))
+        level = method.level(noise)
         if not isinstance(alpha, str):
             path.to_alpha(alpha)
         elif state.misfit <= level and start is None:
