@@ -77,7 +77,7 @@ def read(path):
 
 def damaged(data, random):
     for _ in range(random.randint(1, 3)):
-        pattern = random.choice([rb"[-+]?[\d.]+", rb"[-+]?\d+", rb"\w+", rb"[^\n]*\n", rb"(?s)."])
+        pattern = random.choice([rb"[-+]?[\d.]+", rb"[-+]?\d+", rb"\w+", rb"[^\n]+\n?", rb"(?s)."])
         spans = [match.span() for match in re.finditer(pattern, data)] or [(0, 0)]
         (start, end), other = random.choice(spans), slice(*random.choice(spans))
         word = random.choice(WORDS).encode()

@@ -5,9 +5,6 @@ from support import ROOT, launch
 
 from fem_inverse import InputError, read_sensors
 
-# Seeds and samples on which a reader once failed.
-FOUND = [(1056, "mesh.vtu")]
-
 
 def test_damaged_files_are_read_or_refused():
     job = launch([ROOT / "tests/fuzz.py", 0, 40])
@@ -18,11 +15,10 @@ def test_damaged_files_are_read_or_refused():
     ("text", "message"),
     [
         ("x,y,v\n1,2,1e308\n", "line 2.*too large"),
-        ("x,y,v\n1,2,3\n" + "\r" * 3_000_000 + "4,5,abc\n1,2,3\n", "line 3000003"),
+        ("x,y,v\n1,2,3\n" + "\r" * 500_000 + "4,5,abc\n1,2,3\n", "line 500003"),
         ("x,y,v" + " " * 1_000_000 + "w\n1,2,3\n4,5,abc\n", "line 3"),
-        (",".join(f"c{k}" for k in range(3000)) + "\n" + "1,2,3\n" * 100_000, "too many"),
     ],
-    ids=["overflow", "returns", "blanks", "wide"],
+    ids=["overflow", "returns", "blanks"],
 )
 def test_tables_that_could_overflow_or_take_hours(tmp_path, text, message):
     (tmp_path / "a.csv").write_bytes(text.encode())

@@ -17,10 +17,11 @@ from support import (
     synthetic,
 )
 
-from fem_inverse import InputError, NotConverged, SourceProblem, fit_l2, fit_linf
+from fem_inverse import InputError, LinearSolveError, NotConverged, SourceProblem, fit_l2, fit_linf
 from fem_inverse.solvers.linear import columns, forms
 from fem_inverse.solvers.linear.newton import Iterate, Newton
 from fem_inverse.solvers.linear.problem import Problem
+from fem_inverse.solvers.linear.systems import DenseSystem
 
 PHYSICS = {"velocity": (-2, 1), "dirichlet": {"xmin": 0.01, "ymax": 0.0}}
 POINTS = scattered(80)
@@ -103,6 +104,14 @@ def test_the_working_set_needs_no_stored_columns(data, monkeypatch):
         expected = fit_linf(model, data[0], alpha=1e-5)
         monkeypatch.setattr(columns, "_KEPT_NUMBERS", 20 * model.domain.size)
         assert relative(fit_linf(model, data[0], alpha=1e-5).solution, expected.solution) < 1e-7
+
+
+def test_a_later_dense_system_that_is_not_positive_is_a_failure_of_the_solver():
+    with DenseSystem(np.array([[1.0, 2.0], [2.0, 1.0]])) as system:
+        assert system.solve(np.array([1.0, np.inf]), np.ones(2)) == pytest.approx([0.5, 0])
+        with pytest.raises(LinearSolveError):
+            system.solve(np.zeros(2), np.ones(2))
+        assert system.solve(np.full(2, 3.0), np.ones(2)) == pytest.approx([1 / 6, 1 / 6])
 
 
 def test_newton_counts_stay_bounded_under_refinement():

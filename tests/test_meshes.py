@@ -14,6 +14,8 @@ from support import ROOT, SELF, WORLD, launch, scattered, square
 
 from fem_inverse import InputError, SourceProblem, read_mesh, read_sensors
 from fem_inverse.core.parallel import on_root
+from fem_inverse.io.mesh.clean import clean
+from fem_inverse.io.mesh.raw import Block, RawMesh
 from fem_inverse.io.mesh.xdmf import import_h5py
 
 import_h5py()  # before meshio's XDMF writer does
@@ -164,6 +166,11 @@ def test_appended_base64_arrays_are_decoded_one_by_one(tmp_path, monkeypatch):
     grid = f'<UnstructuredGrid>{piece}</Piece></UnstructuredGrid><AppendedData encoding="base64">_{text}</AppendedData>'
     path = write(tmp_path / "a.vtu", f'<VTKFile type="UnstructuredGrid" version="0.1">{grid}</VTKFile>')
     assert "=" in text[:-2] and area(read_mesh(path)) == pytest.approx(0.5)
+
+
+def test_cells_with_too_few_nodes_are_refused():
+    with pytest.raises(InputError, match="too few nodes"):
+        clean(RawMesh(np.eye(3), [Block("triangle", np.zeros((1, 0), int))]), "a.vtu")
 
 
 def test_a_field_on_an_upright_mesh(tmp_path):

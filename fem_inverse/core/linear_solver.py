@@ -87,13 +87,20 @@ class LinearSolver(Owner):
         self.ksp.setOptionsPrefix(self.prefix)
         self.ksp.setOperators(self.matrix)
         try:
-            with default_options(self.prefix, options):
+            with self._setting_up(), default_options(self.prefix, options):
                 self.ksp.setFromOptions()
                 if preconditioner is not None and self.ksp.pc.getType() == "python":
                     self.ksp.pc.setPythonContext(Shell(preconditioner, preconditioner))
                 self.ksp.setUp()
-        except PETSc.Error as error:
+        except LinearSolveError:
             self.close()
+            raise
+
+    @contextmanager
+    def _setting_up(self) -> Iterator[None]:
+        try:
+            yield
+        except PETSc.Error as error:
             cause = str(error).splitlines()[-1].removeprefix("[0] ")
             raise LinearSolveError(f"PETSc could not set up the solver -{self.prefix}*: {cause}") from error
 
@@ -109,10 +116,12 @@ class LinearSolver(Owner):
         self.ksp.setUp()
 
     def replace(self, matrix: PETSc.Mat) -> None:
-        """Go on with another matrix, of any size. A failure shows in `solve`."""
+        """Go on with another matrix, of any size."""
         self.matrix = matrix
         self.ksp.reset()
         self.ksp.setOperators(matrix)
+        with self._setting_up():
+            self.ksp.setUp()
 
     def solve(self, block: Array, transpose: bool = False) -> Array:
         """Solve for a vector, or for each column of a block."""

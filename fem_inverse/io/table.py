@@ -142,8 +142,6 @@ def _joined_quotes(lines: list[str]) -> list[str]:
 
 def _parse(lines: list[str], path: Path) -> Table:
     layout = find_layout(lines, path)
-    if layout.width * len(lines) > SIZE_LIMIT:
-        raise InputError(f"{layout.width} columns are too many for {len(lines)} lines; keep those that you need", path)
     rows, numbers, skipped = [], [], []
     for number, line in enumerate(lines[layout.start :], layout.start + 1):
         row = split(line, layout.separator)

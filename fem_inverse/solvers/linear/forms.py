@@ -40,10 +40,10 @@ class Forms:
         self.problem, self.columns = problem, Columns(problem)
         self.whole, self.whole_name = KrylovSystem(problem, inverse), "state" if inverse else "matrix-free"
         self._quick = isinstance(model, HasRecursion) and inverse is not None
-        automatic = _SMALL_SET if inverse else _LARGEST_SET
-        if self._quick:
-            automatic = _TINY_SET if problem.space.size <= _SHORT_RECORD else 0
+        automatic = 0 if self._quick else _SMALL_SET if inverse else _LARGEST_SET
         self.capacity = {"auto": automatic, "working-set": _LARGEST_SET}.get(method, 0)
+        # How large a set an L∞ fit may try first, and drop at any sign of trouble.
+        self.trial = _TINY_SET if self._quick and method == "auto" and problem.space.size <= _SHORT_RECORD else 0
 
     @property
     def holds_all(self) -> bool:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.errors import LinearSolveError
 from fem_inverse.core.journal import Stage
 from fem_inverse.core.parallel import total
 from fem_inverse.solvers.linear.forms import Forms
@@ -35,7 +38,8 @@ class LinfPath:
     def __init__(self, forms: Forms) -> None:
         self.forms, self.problem = forms, forms.problem
         self.history: list[dict] = []
-        self.working_set = WorkingSet(forms.columns, forms.capacity) if forms.capacity else None
+        capacity = forms.capacity or forms.trial
+        self.working_set = WorkingSet(forms.columns, capacity) if capacity else None
         zero = np.zeros_like(self.problem.data)
         self.state = self.cold = Iterate.at(zero, zero, 0.0, self.problem.data)
 
@@ -90,13 +94,24 @@ class LinfPath:
             self.working_set = None if saved["whole"] else self.working_set
         done = saved.get("done", False)
         if not done and self.working_set is not None:
-            state, done = self.working_set.run(newton, state, _TOLERANCE, self._distance(newton, state))
+            state, done = self._on_set(self.working_set, newton, state)
         if not done:
             self.working_set = None
             state = newton.run(state, saved.get("gamma") or self._first_gamma(newton, state), _TOLERANCE)
         if not saved.get("done"):
             reach(state, None, done=True)
         return state
+
+    def _on_set(self, working_set: WorkingSet, newton: Newton, start: Iterate) -> tuple[Iterate, bool]:
+        run = partial(working_set.run, newton, start, _TOLERANCE, self._distance(newton, start))
+        if not self.forms.trial:
+            return run()
+        # Stored columns lose digits that a recursion keeps.
+        try:
+            state, done = run()
+        except LinearSolveError:
+            return start, False
+        return (state, True) if done and newton.defect(state) <= 100 * _TOLERANCE else (start, False)
 
     def _distance(self, newton: Newton, state: Iterate) -> float:
         """The bound changes far more slowly than α does."""

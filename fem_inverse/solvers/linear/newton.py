@@ -75,11 +75,11 @@ class Newton:
                 ):
                     state, settled = self.settle(state, gamma, _STEPS_FOR_LAST_GAMMA)
                     if not settled:
-                        return min([*stages, state], key=self._defect)
+                        return min([*stages, state], key=self.defect)
             except LinearSolveError:
                 if not stages:
                     raise
-                return min(stages, key=self._defect)
+                return min(stages, key=self.defect)
             if largest(comm, state.excess[:, used]) <= tolerance * state.c or gamma == limit:
                 return state
             stages = [*stages[-2:], state]
@@ -98,7 +98,7 @@ class Newton:
         dual = alpha * overlap - alpha * square / 2 - (alpha * size) ** 2 / 2
         return alpha, misfit, float(abs(primal - dual) / primal) if primal > 0 else 0.0
 
-    def _defect(self, state: Iterate) -> float:
+    def defect(self, state: Iterate) -> float:
         """Once rounding decides which readings are active, an earlier γ may have done better."""
         _, misfit, gap = self.certificate(state)
         return max(gap, misfit / state.c - 1) if self.fixed_bound else gap
