@@ -110,6 +110,10 @@ def sketch(problem: Problem, bounds: Bounds) -> tuple[Array, float]:
 
     A size too small would slow the interior-point method far more than one too large.
     """
+    # These steps magnify rounding, and a checkpoint's later stages go by their outcome.
+    stage = problem.stage("sketch", start=problem.model.domain.labels)
+    if stage.saved:
+        return stage.saved["start"], stage.saved["size"]
     change = direction = np.zeros_like(problem.guess)
     residual, before, misfits = problem.data, np.inf, [problem.rms(problem.data)]
     # They end where the misfit levels off, as it does at the noise.
@@ -126,4 +130,6 @@ def sketch(problem: Problem, bounds: Bounds) -> tuple[Array, float]:
         misfits.append(problem.rms(residual))
     start = bounds.clip(problem.guess + change)
     size = largest(problem.comm, np.maximum(np.abs(change), np.abs(start - problem.guess)))
-    return start, size or largest(problem.comm, np.abs(problem.guess)) or 1.0
+    size = size or largest(problem.comm, np.abs(problem.guess)) or 1.0
+    stage.keep(start=start, size=size)
+    return start, size
