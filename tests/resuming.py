@@ -34,8 +34,13 @@ def ordered(model, vector):
 
 
 def tao(comm):
+    """The objective, since that is all that its tolerance bounds. It is strictly convex."""
     with patch.object(saddle, "MOST_UNKNOWNS", 10), patch.object(saddle, "MOST_DENSE_ENTRIES", 10):
-        return source(comm, fi.fit_l2, prior="h1", alpha=1e-5, lower=0.05)
+        model = fi.SourceProblem(square(8, comm), POINTS, prior="h1")
+        with model:
+            facts = fi.fit_l2(model, rounded(synthetic(POINTS), 15)[0], alpha=1e-5, lower=0.05).details
+    assert facts["method"] == "tao"
+    return np.array([facts["misfit"] ** 2 + 1e-5 * facts["solution_norm"] ** 2])
 
 
 def deviation(comm):

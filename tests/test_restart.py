@@ -80,7 +80,7 @@ def test_a_stopped_solver_goes_on_to_the_same_answer(shared_path, name):
     assert alone(stop_at=max(pauses // 5, 1))[0] is None
     found, left = run(name, shared_path, WORLD)
     # These stop at a gap of 1e-8, which fixes the solution to about its root.
-    assert relative(found, expected) < (1e-4 if name in ("tao", "total-variation", "least-squares-l1") else 1e-6)
+    assert relative(found, expected) < (1e-4 if name in ("total-variation", "least-squares-l1") else 1e-6)
     # TAO forgets its curvature, and a flow can only be taken up where its multistep method starts afresh.
     assert name == "tao" or left <= 0.5 * pauses + (flows._STEPS_BETWEEN_RESTARTS if name == "flow" else 2)
     assert not (shared_path / checkpoint.FOLDER).exists()
