@@ -96,6 +96,20 @@ def measure(folder, bound, ranks):
     return seconds, facts["peaks"]
 
 
+def many_readings():
+    """Building a model, most of which is finding its sensors."""
+    from mpi4py import MPI
+
+    import dolfinx
+
+    from fem_inverse import SourceProblem
+
+    mesh, points = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 256, 256), np.random.default_rng(0).random((10**6, 2))
+    SourceProblem(mesh, points[:1]).close()
+    times = harness.in_turns(*(lambda n=n: SourceProblem(mesh, points[:n]).close() for n in (10**6, 10**5)))
+    harness.ratio("A model with a million sensors, 256²", "a tenth of them", *times, within=15)
+
+
 def main(cells=99):
     with tempfile.TemporaryDirectory() as folder:
         bound, job = write_sensors(f"{folder}/sensors.csv"), f"3D source, {(cells + 1) ** 3:,} unknowns"
@@ -107,6 +121,7 @@ def main(cells=99):
         harness.ratio(f"{job}, GB", "a tenth of them", one[1], tenth[1], within=15)
         harness.ratio(f"{job}, two ranks", "one rank", [one[0]], [two[0]], aim=1.7)
         measure(folder, bound, 4)
+    many_readings()
 
 
 if __name__ == "__main__":
