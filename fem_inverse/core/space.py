@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from mpi4py import MPI
@@ -17,6 +18,18 @@ from fem_inverse.core.matrices import multiply
 from fem_inverse.core.parallel import joined, together, total
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.sparse import Entries, Penalty
+
+
+@cache
+def _agree_on_cleaning_up() -> PETSc.Vec:
+    """At exit, PETSc cleans up collectively, but only on ranks that have a list of dropped objects.
+
+    A model that was not closed may be dropped on some ranks alone, which would then wait for ever. So all get
+    such a list, and it lasts as long as this vector.
+    """
+    keeper = PETSc.Vec().create(MPI.COMM_WORLD)
+    PETSc.garbage_cleanup(MPI.COMM_WORLD)
+    return keeper
 
 
 class Space(Owner):
@@ -39,6 +52,8 @@ class Space(Owner):
         self.comm, self.weights, self.points = comm, np.asarray(weights, dtype=float), points
         self.local_size = len(weights)
         counts = comm.allgather(self.local_size)
+        if comm.size == MPI.COMM_WORLD.size > 1:
+            _agree_on_cleaning_up()
         self.size: int = sum(counts)
         self.offset: int = sum(counts[: comm.rank])
 
