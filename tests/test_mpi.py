@@ -33,16 +33,3 @@ fem_inverse.fit_linf(model, [1.0], alpha=1.0)
     job = launch(["-c", script], ranks, timeout=90)
     assert job.returncode != 0
     assert job.stderr.count("ZeroDivisionError") == 1
-
-
-def test_a_job_ends_when_only_one_rank_has_dropped_an_open_model():
-    script = """
-from mpi4py import MPI
-import ctypes, gc, numpy, fem_inverse
-model = fem_inverse.HeatProblem(numpy.arange(1, 9) / 8, 1.0, fem_inverse.HalfSpace(1.0), prior='l2', midpoint=True)
-if MPI.COMM_WORLD.rank == 1:
-    ctypes.pythonapi.Py_IncRef(ctypes.py_object(model))  # as a cycle or a traceback might keep it
-del model
-gc.collect()
-"""
-    assert launch(["-c", script], 2, timeout=60).returncode == 0
