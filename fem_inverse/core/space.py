@@ -128,8 +128,6 @@ class GramSpace(Space):
         super().__init__(comm, weights, points)
         self.matrix, self._options = self.own(matrix), options
         self._solver: LinearSolver | None = None
-        self._shifted: dict[int, Callable[[Array], Array]] = {}
-        self._shifted_scope = self.own(Owner())
 
     def gram(self, block: Array) -> Array:
         return multiply(self.matrix, block)
@@ -148,11 +146,3 @@ class GramSpace(Space):
         diagonal.array[:] += shift * self.weights
         matrix.setDiagonal(diagonal)
         return scope.own(LinearSolver(matrix, "riesz_", self._options)).solve
-
-    def roughly_shifted_riesz(self, shift: float) -> Callable[[Array], Array]:
-        """For the nearest power of ten, which serves a preconditioner as well and is seldom factorised anew."""
-        if (power := round(np.log10(shift))) not in self._shifted:
-            self._shifted.clear()
-            self._shifted_scope.close()
-            self._shifted[power] = self.shifted_riesz(10.0**power, self._shifted_scope)
-        return self._shifted[power]

@@ -102,8 +102,6 @@ class GaussNewton:
         if free is not None and isinstance(self.functional.domain, GramSpace):
             shift = shift + _FIXED * ~free
         domain = self.functional.domain
-        if isinstance(domain, GramSpace) and np.ndim(shift) == 0 and shift > 0:
-            return domain.roughly_shifted_riesz(shift)
         return domain.shifted_riesz(shift, scope) if anywhere(domain.comm, shift) else domain.riesz
 
     def _curvature(self, x: Array) -> Any:
