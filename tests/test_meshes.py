@@ -105,17 +105,22 @@ def test_curved_cells_keep_their_shape(shared_path):
         assert not model.warnings
 
 
-@pytest.mark.parallel
-def test_tags_that_dolfinx_wrote(shared_path):
-    mesh = square(6)
-    left = dolfinx.mesh.locate_entities(mesh, 2, lambda x: x[0] < 0.51)
-    inlet = dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x: x[0] < 1e-9)
-    with dolfinx.io.XDMFFile(WORLD, shared_path / "tagged.xdmf", "w") as file:
+def write_tagged(path, mesh):
+    """The left half is region 7, and the side at x = 0 is group 3."""
+    top = mesh.topology.dim
+    left = dolfinx.mesh.locate_entities(mesh, top, lambda x: x[0] < 0.51)
+    inlet = dolfinx.mesh.locate_entities_boundary(mesh, top - 1, lambda x: x[0] < 1e-9)
+    with dolfinx.io.XDMFFile(WORLD, path, "w") as file:
         file.write_mesh(mesh)
-        for dimension, entities, number in ((2, left, 7), (1, inlet, 3)):
+        for dimension, entities, number in ((top, left, 7), (top - 1, inlet, 3)):
             tags = dolfinx.mesh.meshtags(mesh, dimension, entities, np.full(len(entities), number, np.int32))
             tags.name = f"tags{dimension}"
             file.write_meshtags(tags, mesh.geometry)
+
+
+@pytest.mark.parallel
+def test_tags_that_dolfinx_wrote(shared_path):
+    write_tagged(shared_path / "tagged.xdmf", square(6))
     options = {"diffusion": {7: 1, "*": 4}, "dirichlet": {3: 10, "xmax": 20}}
     with SourceProblem(read_mesh(shared_path / "tagged.xdmf"), [[0.5, 0.3]], **options) as model:
         assert model.range.gather(model.background) == pytest.approx([18])

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import SELF, WORLD, relative, scattered, square, table
-from test_meshes import CELLS, check_unit_box, unit_cells
+from test_meshes import CELLS, check_unit_box, unit_cells, write_tagged
 
 from fem_inverse import InputError, SourceProblem, fit_l2, read_mesh
 from fem_inverse.core.exchange import share
@@ -40,15 +40,7 @@ def test_slices_of_every_cell_with_copies_and_unused_nodes(sliced, cell, shape, 
 
 @pytest.mark.parallel
 def test_slices_keep_the_tags_that_dolfinx_wrote(sliced, shared_path):
-    mesh = dolfinx.mesh.create_unit_cube(WORLD, 4, 3, 3)
-    left = dolfinx.mesh.locate_entities(mesh, 3, lambda x: x[0] < 0.51)
-    inlet = dolfinx.mesh.locate_entities_boundary(mesh, 2, lambda x: x[0] < 1e-9)
-    with dolfinx.io.XDMFFile(WORLD, shared_path / "mesh.xdmf", "w") as file:
-        file.write_mesh(mesh)
-        for dimension, entities, number in ((3, left, 7), (2, inlet, 3)):
-            tags = dolfinx.mesh.meshtags(mesh, dimension, entities, np.full(len(entities), number, np.int32))
-            tags.name = f"tags{dimension}"
-            file.write_meshtags(tags, mesh.geometry)
+    write_tagged(shared_path / "mesh.xdmf", dolfinx.mesh.create_unit_cube(WORLD, 4, 3, 3))
     with SourceProblem(sliced(), [[0.5, 0.3, 0.6]], diffusion={7: 1, "*": 4}, dirichlet={3: 10, "xmax": 20}) as model:
         assert model.range.gather(model.background) == pytest.approx([18])
 

@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.exchange import routed
 from fem_inverse.core.matrices import sparse_matrix
 from fem_inverse.core.resources import Owner
 
@@ -21,23 +22,14 @@ class Pattern(Owner):
     def __init__(self, comm: MPI.Comm, size: int, rows: Array, columns: Array) -> None:
         self.comm = comm
         ends = np.cumsum(comm.allgather(size))
-        owners = np.searchsorted(ends, rows, side="right")
-        self._order = np.argsort(owners, kind="stable")
-        self._sent = np.bincount(owners, minlength=comm.size)
-        self._received = np.array(comm.alltoall(self._sent.tolist()))
-        rows, columns = (self._delivered(part.astype(np.int64)) for part in (rows, columns))
+        self._owners = np.searchsorted(ends, rows, side="right")
+        rows, columns = routed(comm, self._owners, rows.astype(np.int64), columns.astype(np.int64))
         places, self._slots = np.unique((rows - (ends[comm.rank] - size)) * ends[-1] + columns, return_inverse=True)
         self._starts = np.searchsorted(places, np.arange(size + 1) * ends[-1]).astype(PETSc.IntType)
         self._columns = (places % ends[-1]).astype(PETSc.IntType)
         self.matrix = self.own(sparse_matrix(comm, size, self._starts, self._columns, np.zeros(len(places))))
 
-    def _delivered(self, entries: Array) -> Array:
-        """What all ranks have for this rank's rows."""
-        arrived = np.empty(self._received.sum(), entries.dtype)
-        self.comm.Alltoallv([entries[self._order], self._sent], [arrived, self._received])
-        return arrived
-
     def fill(self, values: Array) -> None:
-        sums = np.bincount(self._slots, self._delivered(values), len(self._columns))
+        sums = np.bincount(self._slots, routed(self.comm, self._owners, values)[0], len(self._columns))
         self.matrix.setValuesCSR(self._starts, self._columns, sums)
         self.matrix.assemble()
