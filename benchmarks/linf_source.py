@@ -17,7 +17,8 @@ from clason_2d import VELOCITY, exact_field, grid, noisy, square
 from programmes import Programme
 
 from fem_inverse import SourceProblem, fit_linf
-from fem_inverse.core.linear_solver import LinearSolver, direct
+from fem_inverse.core.ksp_options import direct
+from fem_inverse.core.linear_solver import LinearSolver
 
 ALPHA = 2.6e-4
 METHODS = {"clarabel": ("faer", "qdldl"), "piqp": ("sparse_ldlt", "sparse_ldlt_ineq_cond")}

@@ -6,7 +6,8 @@ import piqp
 import scipy.sparse as sparse
 from petsc4py import PETSc
 
-from fem_inverse.core.linear_solver import LinearSolver, direct
+from fem_inverse.core.ksp_options import direct
+from fem_inverse.core.linear_solver import LinearSolver
 from fem_inverse.core.resources import Owner
 
 

@@ -252,16 +252,16 @@ FITS = {
 }
 
 
-def at_nodes(function):
+def at_nodes(function, length=1.0):
     """In the order of their coordinates, which no numbering changes."""
     space = function.function_space
     owned = slice(space.dofmap.index_map.size_local)
-    rows = np.column_stack([space.tabulate_dof_coordinates()[owned].round(9), function.x.array[owned]])
+    rows = np.column_stack([(space.tabulate_dof_coordinates()[owned] / length).round(9), function.x.array[owned]])
     rows = np.concatenate(space.mesh.comm.allgather(rows))
     return rows[np.lexsort(rows[:, :3].T), 3]
 
 
-def in_order(model, vector):
+def in_order(model, vector, length=1.0):
     if isinstance(model, fi.HeatProblem):
         return model.history(vector)
     if isinstance(model, fi.JointSpectProblem | fi.BilinearSpectProblem):
@@ -269,7 +269,7 @@ def in_order(model, vector):
     if isinstance(
         model, fi.SourceProblem | fi.CoefficientProblem | fi.PDEProblem | fi.GravityProblem | fi.WithRegional
     ):
-        return at_nodes(model.domain.function(vector))
+        return at_nodes(model.domain.function(vector), length)
     return model.domain.gather(vector)
 
 

@@ -27,9 +27,10 @@ def run(job: Job) -> None:
         raise InputError(
             f"there are {len(sensors)} depths or positions for {len(log.names)} columns; give one --value for each"
         )
-    earliest = log.values[np.argsort(log.times)[:5]]
     options = job.chosen("unknown", "initial", "prior", "prior_length")
-    with HeatProblem(log.times, sensors, body, ambient=float(np.nanmedian(earliest)), **options) as model:
+    if settings["unknown"] == "flux" and settings["initial"] is None and not getattr(body, "dirichlet", None):
+        options["ambient"] = float(np.nanmedian(log.values[np.argsort(log.times)[:5]]))
+    with HeatProblem(log.times, sensors, body, **options) as model:
         means = {
             f"mean {settings['unknown']} from {span[0]} to {span[1]}": model.mean(
                 *(log.moment(end, "interval") for end in span)

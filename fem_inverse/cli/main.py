@@ -8,6 +8,7 @@ import logging
 import os
 import re
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -18,7 +19,7 @@ from fem_inverse.cli.demo import demos, run_demo
 from fem_inverse.cli.launcher import launched_rank
 from fem_inverse.cli.settings import Command, Setting, positive, switch
 from fem_inverse.cli.stack import NO_STACK, StackError, require_sound_stack
-from fem_inverse.core.errors import FemInverseError, InputError, Interrupted, NotConverged
+from fem_inverse.core.errors import Caution, FemInverseError, InputError, Interrupted, NotConverged
 
 BROKEN_STACK, BAD_INPUT, NOT_CONVERGED, STOPPED = 1, 2, 3, 143
 _TIMEOUT = Setting("timeout", positive, "SECONDS", "how long to wait for each set of trials", default=120)
@@ -145,7 +146,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     logger, handler = logging.getLogger("fem_inverse"), logging.StreamHandler()
     logger.addHandler(handler)
     try:
-        execute(sys.argv[1:] if argv is None else argv)
+        with warnings.catch_warnings(action="ignore", category=Caution):  # the result's warnings have them
+            execute(sys.argv[1:] if argv is None else argv)
     except NotConverged as error:
         return _fail(f"not converged: {error}. The last iterate was written.", NOT_CONVERGED)
     except Interrupted as error:

@@ -32,16 +32,13 @@ class BlockSpace(Space):
         indices[self.axis] = np.array(self.span, int)
         return np.ravel_multi_index(np.ix_(*indices), self.shape).ravel()
 
-    def vector(self, values: Any) -> Array:
-        """This rank's entries of a number, or of the whole array."""
-        array = np.asarray(values)
-        if array.ndim == 0:
-            return np.full(self.local_size, array, float)
-        if array.shape == (self.local_size,):
-            return array.astype(float)
-        if array.squeeze().shape not in (tuple(count for count in self.shape if count > 1), (self.size,)):
-            raise InputError(f"expected an array of shape {self.shape}, but got one of shape {array.shape}")
-        return np.array(array.reshape(self.shape)[self.part], float, order="C").ravel()
+    def identities(self) -> Array:
+        return self.labels()
+
+    def _share_of(self, whole: Array) -> Array:
+        if whole.squeeze().shape not in (tuple(count for count in self.shape if count > 1), (self.size,)):
+            raise InputError(f"expected an array of shape {self.shape}, but got one of shape {whole.shape}")
+        return np.array(whole.reshape(self.shape)[self.part], order="C").ravel()
 
     def whole(self, vector: Array) -> Array:
         """The whole array on every rank."""

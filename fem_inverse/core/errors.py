@@ -53,7 +53,11 @@ class Interrupted(FemInverseError):
     """SIGTERM arrived during `checkpointing`. The message says whether the checkpoint was written."""
 
 
+class Caution(UserWarning):
+    """Something was converted, dropped or overridden. Models and results keep the text in their `warnings`."""
+
+
 def require_positive(name: str, value: float) -> float:
-    if not (math.isfinite(value) and value > 0):
+    if isinstance(value, complex) or not (math.isfinite(value) and value > 0):
         raise InputError(f"{name} must be a positive number, not {value:g}")
     return float(value)

@@ -8,6 +8,7 @@ finished one returns at once, and the rules between the stages take the same tur
 from __future__ import annotations
 
 import logging
+import os
 import signal
 import threading
 import time
@@ -32,6 +33,8 @@ _logger = logging.getLogger("fem_inverse")
 _GO_ON, _SAVE, _STOP = range(3)
 # Writing takes at most about the reciprocal of this share of a run with the default interval.
 _WORK_PER_WRITE = 10
+# Outside the solvers nothing pauses. SIGTERM then waits this many seconds for a solver or for the block's end.
+_GRACE = 5.0
 
 
 @dataclass
@@ -53,6 +56,8 @@ class Store(Protocol):
     """All methods are collective."""
 
     comm: MPI.Comm
+    # True while it continues a checkpoint whose stages drew their random numbers in the order of the input.
+    draws_by_label: bool
 
     def entries(self, resume: bool) -> list[Entry]: ...
 
@@ -69,7 +74,8 @@ class Journal:
         self._entries: list[Entry] | None = None
         self._cursor, self._due, self._signalled = 0, time.monotonic() + every, False
         self._handler: Any = None
-        self.fits_open = 0
+        self._working, self._stopping = 0, False
+        self._timer: threading.Timer | None = None
 
     def enter(self, name: str, key: list[float], tolerance: float, required: bool) -> Entry:
         """The next entry if it is this stage's. If not, the run has taken another turn, and the rest is of no use."""
@@ -92,11 +98,41 @@ class Journal:
         return self._entries[self._cursor - 1]
 
     def _note_signal(self, *_: object) -> None:
-        self._signalled = True
+        overdue, self._signalled = self._signalled, True
+        if self._working:
+            return
+        if overdue:
+            self._pass_signal_on()
+        else:
+            self._timer = threading.Timer(_GRACE, os.kill, (os.getpid(), signal.SIGTERM))
+            self._timer.daemon = True
+            self._timer.start()
+
+    def _pass_signal_on(self) -> None:
+        """Put the earlier handler back, and give it a SIGTERM that has not been acted on."""
+        if self._timer is not None:
+            self._timer.cancel()
+        if self._handler is not None:
+            signal.signal(signal.SIGTERM, self._handler)
+            if self._signalled and not self._stopping:
+                self._signalled = False
+                signal.raise_signal(signal.SIGTERM)
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """For a solver, which pauses from time to time. A SIGTERM after its last pause takes effect at its end."""
+        self._working += 1
+        try:
+            yield
+            self._act(_STOP * self._signalled)
+        finally:
+            self._working -= 1
 
     def pause(self) -> None:
+        self._act(_STOP if self._signalled else _SAVE if time.monotonic() >= self._due else _GO_ON)
+
+    def _act(self, wish: int) -> None:
         started = time.monotonic()
-        wish = _STOP if self._signalled else _SAVE if started >= self._due else _GO_ON
         if self._entries is None or (wish := self.store.comm.allreduce(wish, MPI.MAX)) == _GO_ON:
             return
         outcome = "The checkpoint is written; --resume goes on from it"
@@ -107,6 +143,7 @@ class Journal:
             if wish == _SAVE:
                 _logger.warning("warning: %s.", outcome)
         if wish == _STOP:
+            self._stopping = True
             raise Interrupted(f"SIGTERM arrived. {outcome}")
         now = time.monotonic()
         self._due = now + max(self._every, self._patient * _WORK_PER_WRITE * (now - started))
@@ -116,10 +153,11 @@ class Journal:
         before = _journal.set(self)
         try:
             yield
+            with self.working():
+                pass
         finally:
             _journal.reset(before)
-            if self._handler is not None:
-                signal.signal(signal.SIGTERM, self._handler)
+            self._pass_signal_on()
 
 
 _journal: ContextVar[Journal | None] = ContextVar("journal", default=None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -69,10 +70,19 @@ def multiply(matrix: PETSc.Mat, block: Array, transpose: bool = False) -> Array:
     """The matrix, or its plain transpose, times a vector or a block."""
     if matrix.getType() == "python" and isinstance(shell := matrix.getPythonContext(), Shell):
         return shell.backward(block) if transpose else shell.forward(block)
+    if matrix.getType() == "seqdense":
+        entries = matrix.getDenseArray(readonly=True)
+        return (entries.T if transpose else entries) @ block
     rows, columns = matrix.getSizes()
     if transpose:
         return by_columns(matrix.comm, matrix.multTranspose, block, (rows, columns))
     return by_columns(matrix.comm, matrix.mult, block, (columns, rows))
+
+
+def signed_size(matrix: PETSc.Mat) -> float:
+    """The matrix's infinity norm, with the sign of its trace. Collective."""
+    with Owner() as scope:
+        return math.copysign(matrix.norm(PETSc.NormType.INFINITY), scope.own(matrix.getDiagonal()).sum())
 
 
 def scaled_rows(matrix: PETSc.Mat, factors: Array) -> PETSc.Mat:

@@ -14,6 +14,7 @@ from fem_inverse.core.linear_solver import LinearSolver
 from fem_inverse.core.matrices import BlockMap, multiply
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.space import GramSpace, Space
+from fem_inverse.core.watch import Watch
 
 
 class Operator(Owner, ABC):
@@ -25,6 +26,7 @@ class Operator(Owner, ABC):
         warnings: What the user should know of this model. Results repeat them.
         least_noise: No estimate of the noise goes below this share of the signal; the model is not that good.
         prefers_evidence: Whether the rule "auto" of a nonlinear fit is "evidence", and not the discrepancy principle.
+        watch: Over what the model was built from, if the user can still change that.
     """
 
     domain: Space
@@ -32,6 +34,7 @@ class Operator(Owner, ABC):
     warnings: Sequence[str] = ()
     least_noise: float = 1e-4
     prefers_evidence: bool = False
+    watch: Watch | None = None
 
     @abstractmethod
     def __call__(self, x: Array) -> Array:
@@ -40,6 +43,16 @@ class Operator(Owner, ABC):
     @abstractmethod
     def derivative(self, x: Array) -> PETSc.Mat:
         """F′(x), with `mult` and a plain `multTranspose`. The operator owns it until the next call."""
+
+    def catch_up(self) -> Any:
+        """Take in any change of what the model was built from, and return a mark of its present values. Collective."""
+        if self.watch is None:
+            return None
+        self.watch.catch_up()
+        return self.watch.mark
+
+    def expect(self, measured: Array, errors: Array) -> None:
+        """A fit of these readings begins. Collective."""
 
     def default_guess(self, measured: Array) -> Any:
         """The prior guess when the user gives none. Collective."""
@@ -62,9 +75,11 @@ class LinearOperator(Operator):
         self.background = range.vector(background)
 
     def __call__(self, x: Array) -> Array:
-        return multiply(self.matrix, x) + self.background
+        self.catch_up()
+        return multiply(self.matrix, self.domain.vector(x)) + self.background
 
     def derivative(self, x: Array) -> PETSc.Mat:
+        self.catch_up()
         return self.matrix
 
     def representers(self, block: Array) -> Array:

@@ -5,9 +5,11 @@ from __future__ import annotations
 import pickle
 import sys
 import time
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from types import TracebackType
 from typing import Any, TypeVar
 
@@ -35,7 +37,8 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as caught:
         error = caught
-    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    first = comm.size if error is None else comm.rank
+    first = first if comm.size == 1 else comm.allreduce(first, MPI.MIN)
     if first == comm.size:
         return
     shared = comm.bcast(_portable(error) if comm.rank == first else None, first)
@@ -73,8 +76,36 @@ def largest(comm: MPI.Comm, values: Array, empty: float = 0.0) -> float:
     return comm.allreduce(np.inf if np.isnan(local) else local, MPI.MAX)
 
 
+def peaks(comm: MPI.Comm, block: Array) -> Array:
+    """The greatest size in each column, over all ranks. NaN counts as infinite."""
+    sizes = np.abs(block).max(axis=0, initial=0.0)
+    sizes[np.isnan(sizes)] = np.inf
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+    return sizes
+
+
 def anywhere(comm: MPI.Comm, flags: Any) -> bool:
-    return comm.allreduce(bool(np.any(flags)), MPI.LOR)
+    here = bool(np.any(flags))
+    return here if comm.size == 1 else comm.allreduce(here, MPI.LOR)
+
+
+def same_everywhere(comm: MPI.Comm, array: Array) -> bool:
+    return comm.size == 1 or len(set(comm.allgather((array.shape, zlib.crc32(array.tobytes()))))) == 1
+
+
+@cache
+def _duplicate_key() -> int:
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
+
+
+def private(comm: MPI.Comm) -> MPI.Comm:
+    """A duplicate on which our messages cannot meet the user's. It lasts as long as `comm`. Collective."""
+    if comm.size == 1:
+        return comm
+    if not isinstance(duplicate := comm.Get_attr(_duplicate_key()), MPI.Comm):
+        comm.Set_attr(_duplicate_key(), duplicate := comm.Dup())
+    return duplicate
 
 
 def joined(comm: MPI.Comm, local: Array) -> Array:

@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.parallel import private
 from fem_inverse.core.sparse import Entries, SparseForm
 
 
@@ -24,6 +25,7 @@ class Recursion:
         bands: F's lower, main and upper diagonal and its column for xₖ, one row each.
         outputs: For each sensor, the rows that give its reading at nodes k and k + 1.
         ends: For each of this rank's nodes, the number of its readings up to that node.
+        order: This rank's readings in the order of time, which is the order of all else here.
         sensors, shares: For each reading, its sensor, and how far it is from node k to k + 1.
         decay, variance: The prior as a Markov chain: xₖ is decayₖ·xₖ₋₁ plus noise of this variance.
         first: Whether this rank owns node 0.
@@ -34,6 +36,7 @@ class Recursion:
     bands: Array
     outputs: Array
     ends: Array
+    order: Array
     sensors: Array
     shares: Array
     decay: Array
@@ -42,7 +45,7 @@ class Recursion:
 
     def relay(self, shape: tuple[int, ...], sweep: Callable[[Array], None], backward: bool = False) -> None:
         """Pass a state, zero at first, through `sweep` on each rank in the order of time."""
-        comm, step = self.comm, -1 if backward else 1
+        comm, step = private(self.comm), -1 if backward else 1
         state = np.zeros(shape)
         if 0 <= comm.rank - step < comm.size:
             comm.Recv(state, comm.rank - step)
@@ -54,7 +57,7 @@ class Recursion:
         """All steps as one lower triangular system, with the states in the order of time."""
         size, comm = len(self.start), self.comm
         nodes = sum(comm.allgather(len(self.ends))[: comm.rank]) + np.arange(len(self.ends))
-        readings = sum(comm.allgather(len(self.sensors))[: comm.rank]) + np.arange(len(self.sensors))
+        readings = sum(comm.allgather(len(self.sensors))[: comm.rank]) + self.order
         step = np.diag(self.bands[0, 1:], -1) + np.diag(self.bands[1]) + np.diag(self.bands[2, :-1], 1)
         step[:, -2] += self.bands[3]
         (into, out_of), later = np.nonzero(step), nodes[nodes > 0]

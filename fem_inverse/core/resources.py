@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Self, TypeVar
 
 T = TypeVar("T")
@@ -23,6 +25,15 @@ class Owner:
         """Free all that is held. Collective, and safe to repeat."""
         for item in reversed(self.__dict__.pop("_owned", [])):
             _free(item)
+
+    @contextmanager
+    def building(self) -> Iterator[None]:
+        """If the block fails, nobody gets the object to close it, so that is done here."""
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
 
     def __enter__(self) -> Self:
         return self

@@ -11,7 +11,7 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.operator import Operator
-from fem_inverse.core.parallel import largest, total
+from fem_inverse.core.parallel import anywhere, largest, total
 
 if TYPE_CHECKING:
     from fem_inverse.solvers.bounds import Bounds
@@ -68,6 +68,11 @@ class Result:
         residual = (self.fitted - self.measured)[self.used]
         self.residual_max = largest(comm, np.abs(residual))
         self.residual_rms = float(np.sqrt(total(comm, residual @ residual) / total(comm, len(residual))))
+        self._mark = self.model.catch_up()
+
+    def _is_outdated(self) -> bool:
+        """Whether the model has changed since the fit. Collective."""
+        return anywhere(self.model.range.comm, self.model.catch_up() != self._mark)
 
     @property
     def function(self) -> Any:

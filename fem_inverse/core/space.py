@@ -11,11 +11,12 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from fem_inverse.core.arrays import Array, by_row
+from fem_inverse.core.arrays import Array, as_real, by_row
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.linear_solver import LinearSolver, Options
+from fem_inverse.core.ksp_options import Options
+from fem_inverse.core.linear_solver import LinearSolver
 from fem_inverse.core.matrices import multiply
-from fem_inverse.core.parallel import joined, together, total
+from fem_inverse.core.parallel import anywhere, joined, together, total
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.sparse import Entries, Penalty
 
@@ -35,7 +36,8 @@ def _agree_on_cleaning_up() -> PETSc.Vec:
 class Space(Owner):
     """Vectors spread over the ranks, with the inner product Σ wᵢ uᵢ vᵢ.
 
-    A vector is a NumPy array of this rank's entries, in PETSc's layout.
+    A vector is a NumPy array of this rank's entries, in PETSc's layout. They keep the order of the whole
+    vector, so that a rank which has them all cannot take the one for the other.
 
     Args:
         comm: The ranks that share the vectors.
@@ -56,12 +58,6 @@ class Space(Owner):
             _agree_on_cleaning_up()
         self.size: int = sum(counts)
         self.offset: int = sum(counts[: comm.rank])
-
-    @staticmethod
-    def of_readings(comm: MPI.Comm, points: Array) -> Space:
-        """Readings at `points`, which every rank holds, dealt out in order. The norm is the RMS."""
-        mine = np.array_split(points, comm.size)[comm.rank]
-        return Space(comm, np.full(len(mine), 1 / len(points)), mine)
 
     @property
     def owned(self) -> slice:
@@ -90,14 +86,19 @@ class Space(Owner):
         return max(self.inner(u, u), 0.0) ** 0.5
 
     def vector(self, values: Any) -> Array:
-        """This rank's entries of a number, or of a whole vector that every rank holds."""
+        """This rank's entries of a number, of a whole vector that every rank holds, or of a vector. Collective."""
         with together(self.comm):
-            array = np.asarray(values, dtype=float)
-            if array.shape not in ((), (self.size,), (self.local_size,)):
-                raise InputError(f"expected {self.size} values, but got an array of shape {array.shape}")
-        if array.ndim == 0:
+            array = as_real(values, "the values")
+        if not anywhere(self.comm, array.shape not in ((), (self.local_size,))):
             return np.full(self.local_size, array)
-        return (array if len(array) == self.local_size else array[self.owned]).copy()
+        with together(self.comm):
+            entries = self._share_of(array)
+        return entries
+
+    def _share_of(self, whole: Array) -> Array:
+        if whole.shape != (self.size,):
+            raise InputError(f"expected {self.size} values, but got an array of shape {whole.shape}")
+        return whole[self.owned].copy()
 
     def gather(self, vector: Array) -> Array:
         """The whole vector on every rank."""
@@ -111,11 +112,15 @@ class Space(Owner):
         """An integer for each entry that does not depend on the number of ranks."""
         return np.arange(self.offset, self.offset + self.local_size)
 
-    def random(self, seed: int) -> Array:
-        """Uniform noise in [−1, 1), the same on any number of ranks."""
+    def identities(self) -> Array | None:
+        """Like `labels`, but also free of the order of the input; or None if only a model can tell entries apart."""
+        return None if self.points is None else self.labels()
+
+    def random(self, seed: int, labels: Array | None = None) -> Array:
+        """Uniform noise in [−1, 1), the same on any number of ranks. Other `labels` deal it out in their way."""
         # SplitMix64 gives random access to one stream; NumPy's generators only run through theirs.
         start = np.random.SeedSequence(seed).generate_state(1, np.uint64)
-        z = self.labels().astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + start
+        z = (self.labels() if labels is None else labels).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + start
         z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         return ((z ^ (z >> np.uint64(31))) >> np.uint64(11)) * 2.0**-52 - 1

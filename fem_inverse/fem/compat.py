@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 from mpi4py import MPI
@@ -11,21 +12,32 @@ import numpy as np
 import ufl
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.parallel import private
 
 
 def create_mesh(comm: MPI.Comm, cells: Array, points: Array, element: Any) -> dolfinx.mesh.Mesh:
+    """With a layer of ghost cells, which integrals over inner facets need."""
+    partitioner = None
+    if comm.size > 1:
+        counts_links = "max_facet_to_cell_links" in inspect.signature(dolfinx.mesh.create_mesh).parameters
+        partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, *[2] * counts_links)
+    return _create(comm, cells, points, element, partitioner)
+
+
+def create_mesh_in_place(
+    comm: MPI.Comm, cells: Array, points: Array, element: Any, ranks: Array, starts: Array
+) -> dolfinx.mesh.Mesh:
+    """Each cell goes to its run of `ranks`: first its owner, and then those on which it is a ghost."""
+
+    def given(*_: Any) -> Any:
+        return dolfinx.cpp.graph.AdjacencyList_int32(ranks.astype(np.int32), starts.astype(np.int32))
+
+    return _create(comm, cells, points, element, given if comm.size > 1 else None)
+
+
+def _create(comm: MPI.Comm, cells: Array, points: Array, element: Any, partitioner: Any) -> dolfinx.mesh.Mesh:
     # The order of these two arguments changed; their names did not.
-    return dolfinx.mesh.create_mesh(comm, cells, x=points, e=ufl.Mesh(element))
-
-
-def create_mesh_in_place(comm: MPI.Comm, cells: Array, points: Array, element: Any) -> dolfinx.mesh.Mesh:
-    """Each rank keeps the cells that it passes."""
-
-    def stay(*_: Any) -> Any:
-        return dolfinx.cpp.graph.AdjacencyList_int32(np.full((len(cells), 1), comm.rank, np.int32))
-
-    partitioner = stay if comm.size > 1 else None
-    return dolfinx.mesh.create_mesh(comm, cells, x=points, e=ufl.Mesh(element), partitioner=partitioner)
+    return dolfinx.mesh.create_mesh(private(comm), cells, x=points, e=ufl.Mesh(element), partitioner=partitioner)
 
 
 def cell_nodes(mesh: dolfinx.mesh.Mesh) -> Array:

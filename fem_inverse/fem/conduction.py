@@ -16,18 +16,19 @@ import ufl
 from petsc4py import PETSc
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.cautions import caution
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.linear_solver import LinearSolver
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.parallel import anywhere, total
 from fem_inverse.core.resources import Owner
-from fem_inverse.core.space import Space
+from fem_inverse.core.table_space import TableSpace
 from fem_inverse.fem import compat
 from fem_inverse.fem.compiling import compile_form
+from fem_inverse.fem.dirichlet import Dirichlet
 from fem_inverse.fem.domain import Domain, Group, GroupKey
 from fem_inverse.fem.probes import locate_inside, probe_matrix
-from fem_inverse.fem.spaces import assemble, coefficient, nodes_of, owned_count, solver_options
-from fem_inverse.fem.transport import fixed_values
+from fem_inverse.fem.spaces import assemble, assembled_load, coefficient, nodes_of, owned_count, solver_options
 
 _VECTORS_FOR_EACH_SHIFT = 6
 
@@ -79,7 +80,10 @@ def conduction_modes(
     space = dolfinx.fem.functionspace(mesh, ("Lagrange", 2))
     if surface.dimension != domain.dimension - 1 and flux:
         raise InputError(f"a flux needs a group of boundary facets, and {heated!r} is not one")
-    fixed, values = fixed_values(domain, space, dirichlet if flux else {**dirichlet, heated: 0.0})
+    if heated in dirichlet and not flux:
+        caution(comm, f"The temperature of {heated!r} is the unknown, so its Dirichlet value plays no part.")
+    held = Dirichlet(domain, space, dirichlet if flux else {**dirichlet, heated: 0.0})
+    fixed, values = held.fixed, held.lift()
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     with Owner() as scope:
         S = scope.own(
@@ -90,15 +94,14 @@ def conduction_modes(
             )
         )
         M = scope.own(assemble(coefficient(domain, "the heat capacity", capacity) * u * v * ufl.dx(degree=4)))
-        readings = Space.of_readings(comm, points)
+        readings = TableSpace(comm, points)
         probe = scope.own(probe_matrix(space, locate_inside(domain, points), readings))
         free = (~fixed)[:, None]
 
         def solver(shift: float) -> LinearSolver:
             A = scope.own(S.copy())
             A.axpy(shift, M)
-            rows = np.flatnonzero(fixed) + A.getOwnershipRange()[0]
-            A.zeroRowsColumns(rows.astype(PETSc.IntType), diag=A.norm(PETSc.NormType.INFINITY))
+            held.impose(A)
             return scope.own(LinearSolver(A, "conduction_", solver_options(space, "auto", symmetric=True)))
 
         def solve(shift: float, block: Array, repeats: int = 1) -> Array:
@@ -149,6 +152,4 @@ def _surface_load(space: dolfinx.fem.FunctionSpace, surface: Group) -> Array:
     mesh, facets = space.mesh, np.unique(surface.entities).astype(np.int32)
     mesh.topology.create_connectivity(surface.dimension, mesh.topology.dim)
     tags = dolfinx.mesh.meshtags(mesh, surface.dimension, facets, np.ones(len(facets), np.int32))
-    vector = dolfinx.fem.assemble_vector(compile_form(ufl.TestFunction(space) * ufl.ds(1, subdomain_data=tags)))
-    vector.scatter_reverse(dolfinx.la.InsertMode.add)
-    return vector.array[: owned_count(space)].copy()
+    return assembled_load(compile_form(ufl.TestFunction(space) * ufl.ds(1, subdomain_data=tags)))

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
+import basix
 import basix.ufl
 import dolfinx
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.exchange import delivered
+from fem_inverse.core.exchange import delivered, routed
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain, Group
 
@@ -68,7 +69,8 @@ def join(comm: MPI.Comm, piece: PlainMesh) -> Domain:
     for group in piece.groups:
         size = group.dimension
         if size == mesh.topology.dim:
-            entities = np.flatnonzero(np.isin(np.asarray(mesh.topology.original_cell_index) - start, group.members))
+            held = np.asarray(mesh.topology.original_cell_index)
+            entities = np.flatnonzero(np.isin(held, delivered(comm, start + group.members[:, None], held)))
         else:
             held = np.asarray(mesh.geometry.input_global_indices)
             size, entities = _find(mesh, size, delivered(comm, group.members, held), piece.degree)
@@ -81,7 +83,31 @@ def _create(comm: MPI.Comm, plain: PlainMesh, in_place: bool) -> dolfinx.mesh.Me
     element = basix.ufl.element("Lagrange", plain.shape, plain.degree, shape=(len(plain.axes),))
     cells = plain.cells if np.array_equal(order, sorted(order)) else plain.cells[:, order]
     cells, points = np.ascontiguousarray(cells, dtype=np.int64), np.ascontiguousarray(plain.points)
-    return (compat.create_mesh_in_place if in_place else compat.create_mesh)(comm, cells, points, element)
+    if not in_place:
+        return compat.create_mesh(comm, cells, points, element)
+    facets = np.array(basix.topology(element.cell_type)[-2])
+    return compat.create_mesh_in_place(comm, cells, points, element, *_destinations(comm, cells, facets))
+
+
+def _destinations(comm: MPI.Comm, cells: Array, facets: Array) -> tuple[Array, Array]:
+    """For each cell this rank, and then the ranks of its neighbours across `facets`; and where each run starts."""
+    guests, hosts = np.zeros((2, 0), np.int64)
+    if comm.size > 1:
+        held = np.unique(cells)
+        (nodes,) = routed(comm, held % comm.size, held)
+        nodes, holders = np.unique(nodes, return_counts=True)
+        shared = np.isin(cells, delivered(comm, nodes[holders > 1, None], held))
+        cell, facet = np.nonzero(shared[:, facets].all(axis=2))
+        corners = np.sort(cells[cell[:, None], facets[facet]])
+        # Both sides of a facet meet on one rank, which tells each of the other.
+        corners, cell, rank = routed(comm, corners[:, 0] % comm.size, corners, cell, np.full(len(cell), comm.rank))
+        numbers = distinct_rows(corners)[1]
+        order = np.argsort(numbers)
+        twins = np.flatnonzero((np.diff(numbers[order]) == 0) & (np.diff(rank[order]) != 0))
+        one, other = np.r_[order[twins], order[twins + 1]], np.r_[order[twins + 1], order[twins]]
+        guests, hosts = np.unique(routed(comm, rank[one], cell[one], rank[other]), axis=1)
+    every = np.arange(len(cells) + 1)
+    return np.insert(np.full(len(cells), comm.rank), guests + 1, hosts), every + np.searchsorted(guests, every)
 
 
 def distinct_rows(rows: Array) -> tuple[Array, Array]:

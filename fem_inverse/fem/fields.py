@@ -19,7 +19,7 @@ from fem_inverse.core.parallel import joined_on_root, largest, on_root
 from fem_inverse.core.result import Result
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain
-from fem_inverse.fem.spaces import as_function, interpolated
+from fem_inverse.fem.interpolation import as_function, interpolated
 
 # Past this many vertices, nothing is gathered on rank 0: there is no solution.csv, and no map.
 MOST_VERTICES = 2_000_000

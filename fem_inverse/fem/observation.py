@@ -10,6 +10,7 @@ import numpy as np
 from fem_inverse.core.matrices import sparse_matrix
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.space import Space
+from fem_inverse.core.table_space import TableSpace
 from fem_inverse.fem.domain import Domain
 from fem_inverse.fem.probes import as_points, locate_inside, probe_matrix
 from fem_inverse.fem.spaces import FunctionSpace
@@ -24,7 +25,6 @@ class Observation(Owner):
     def __init__(
         self, domain: Domain, space: dolfinx.fem.FunctionSpace, points: Any, plain: FunctionSpace | None = None
     ) -> None:
-        self.warnings: list[str] = []
         self.readings: Space
         comm = domain.mesh.comm
         if points is None:
@@ -36,10 +36,5 @@ class Observation(Owner):
             return
         points = as_points(domain, points)
         location = locate_inside(domain, points)
-        if snapped := np.count_nonzero(location.distance):
-            self.warnings.append(
-                f"{snapped} of the sensors lay just outside the mesh, by {location.distance.max():.3g} at "
-                "most, and were snapped to its boundary."
-            )
-        self.readings = Space.of_readings(comm, points)
+        self.readings = TableSpace(comm, points)
         self.probe = self.own(probe_matrix(space, location, self.readings))

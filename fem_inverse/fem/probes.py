@@ -11,10 +11,12 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from fem_inverse.core.arrays import Array
+from fem_inverse.core.arrays import Array, as_real
+from fem_inverse.core.cautions import caution
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.exchange import routed
 from fem_inverse.core.matrices import sparse_matrix
+from fem_inverse.core.parallel import same_everywhere
 from fem_inverse.core.space import Space
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain
@@ -44,7 +46,9 @@ class Location:
 
 
 def as_points(domain: Domain, points: Array) -> Array:
-    points = np.asarray(points, dtype=float)
+    points = as_real(points, "the points").copy()
+    if not same_everywhere(domain.mesh.comm, points):
+        raise InputError("the ranks were given different points; every rank must pass them all")
     if points.ndim != 2 or points.shape[1] != domain.dimension or len(points) == 0:
         raise InputError(
             f"the mesh is {domain.dimension}D, so the points need one row of {domain.dimension} "
@@ -72,13 +76,19 @@ def locate(domain: Domain, points: Array, snap: bool = True) -> Location:
     return Location(points, distance, mine, cells[mine], reference[mine])
 
 
-def locate_inside(domain: Domain, points: Array) -> Location:
+def locate_inside(domain: Domain, points: Array, kind: str = "sensors") -> Location:
     location, domain.located = domain.located, None
     if location is None or not np.array_equal(location.points, points):
         location = locate(domain, points)
     if len(outside := np.flatnonzero(np.isinf(location.distance))):
         where = ", ".join(f"{x:.10g}" for x in points[outside[0]])
         raise InputError(f"{len(outside)} points lie outside the mesh; the first is number {outside[0]}, at ({where})")
+    if snapped := np.count_nonzero(location.distance):
+        caution(
+            domain.mesh.comm,
+            f"{snapped} of the {kind} lay just outside the mesh, by {location.distance.max():.3g} at "
+            "most, and were snapped to its boundary.",
+        )
     return location
 
 

@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import reduce
+from operator import add, mul
 from typing import Any
+
+from mpi4py import MPI
 
 import dolfinx
 import dolfinx.fem.petsc
@@ -11,39 +15,44 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from fem_inverse.core import linear_solver
-from fem_inverse.core.arrays import Array
+from fem_inverse.core import ksp_options
+from fem_inverse.core.arrays import Array, as_real
+from fem_inverse.core.cautions import caution
 from fem_inverse.core.errors import InputError, require_positive
 from fem_inverse.core.matrices import multiply
-from fem_inverse.core.parallel import bounding_box, together, total
+from fem_inverse.core.parallel import bounding_box, total
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.space import GramSpace
 from fem_inverse.core.sparse import Penalty
 from fem_inverse.fem import compat
 from fem_inverse.fem.compiling import compile_expression, compile_form
 from fem_inverse.fem.domain import Domain, GroupKey
+from fem_inverse.fem.inputs import require_usable, terminals
+from fem_inverse.fem.interpolation import as_function, interpolated, is_kept
 from fem_inverse.fem.variation import total_variation
 
 # Up to these numbers of unknowns, by dimension, a factorisation fits a laptop and beats multigrid.
 _DIRECT_LIMITS = {1: np.inf, 2: 1_500_000, 3: 150_000}
 # Below this, PETSc's own serial Cholesky factorises about as fast as MUMPS, and solves much faster.
 _NATIVE_LIMIT = 20_000
+# Its own test of a pivot is absolute. The check of each answer serves in its place.
+_NATIVE = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0}
 SOLVERS = ("auto", "direct", "multigrid")
 PRIORS = ("l2", "h1", "tv", "l1")
 
 
 def solver_options(
     space: dolfinx.fem.FunctionSpace, choice: str, symmetric: bool, diffusive: bool = False
-) -> linear_solver.Options:
+) -> ksp_options.Options:
     if choice not in SOLVERS:
         raise InputError(f"unknown linear solver {choice!r}; choose from {', '.join(SOLVERS)}")
     dimension, size = space.mesh.topology.dim, space.dofmap.index_map.size_global
     small = size <= _DIRECT_LIMITS[dimension]
     if choice == "direct" or (choice == "auto" and small):
         if symmetric and dimension < 3 and space.mesh.comm.size == 1 and size <= _NATIVE_LIMIT:
-            return {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
-        return linear_solver.direct(symmetric, planar=dimension < 3)
-    return linear_solver.multigrid(symmetric, diffusive)
+            return _NATIVE
+        return ksp_options.direct(symmetric, planar=dimension < 3)
+    return ksp_options.multigrid(symmetric, diffusive)
 
 
 def assemble(form: ufl.Form) -> PETSc.Mat:
@@ -53,33 +62,25 @@ def assemble(form: ufl.Form) -> PETSc.Mat:
     return matrix
 
 
+def assembled_load(form: dolfinx.fem.Form) -> Array:
+    """This rank's entries of a compiled linear form."""
+    vector = dolfinx.fem.assemble_vector(form)
+    vector.scatter_reverse(dolfinx.la.InsertMode.add)
+    return vector.array[: vector.index_map.size_local].copy()
+
+
+def require_degree(degree: Any, highest: int) -> None:
+    if degree is not None and degree not in range(1, highest + 1):
+        raise InputError(f"the degree must be a whole number from 1 to {highest}, not {degree!r}")
+
+
+def check_prior_length(comm: MPI.Comm, prior: str, length: float | None, used: bool) -> None:
+    if length is not None and not used:
+        caution(comm, f"The prior {prior} has no length, so the one given plays no part; it belongs to the prior h1.")
+
+
 def owned_count(space: dolfinx.fem.FunctionSpace) -> int:
     return space.dofmap.index_map.size_local
-
-
-def as_function(space: dolfinx.fem.FunctionSpace, owned: Array, name: str = "f") -> dolfinx.fem.Function:
-    function = dolfinx.fem.Function(space, name=name)
-    function.x.array[: len(owned)] = owned
-    function.x.scatter_forward()
-    return function
-
-
-def interpolated(space: dolfinx.fem.FunctionSpace, value: Any) -> Array:
-    """This rank's nodal values of a number, a function of x, a DOLFINx function or a UFL expression."""
-    function = dolfinx.fem.Function(space)
-    if isinstance(value, dolfinx.fem.Function):
-        if value.function_space.mesh.topology.dim != space.mesh.topology.dim or (
-            value.ufl_function_space().ufl_domain() != space.mesh.ufl_domain()
-        ):
-            raise InputError("a function lives on another mesh; interpolate it onto the model's mesh first")
-        function.interpolate(value)
-    elif isinstance(value, ufl.core.expr.Expr):
-        points = compat.interpolation_points(space)
-        function.interpolate(compile_expression(value, points, space.mesh.comm))
-    else:
-        with together(space.mesh.comm):
-            function.x.array[:] = value(space.tabulate_dof_coordinates().T) if callable(value) else value
-    return function.x.array[: owned_count(space)].copy()
 
 
 def nodes_of(space: dolfinx.fem.FunctionSpace, dimension: int, entities: Array) -> Array:
@@ -97,25 +98,51 @@ def coefficient(domain: Domain, name: str, value: Any) -> Any:
 
     Among values by region, the key "*" stands for all cells not otherwise named.
     """
-    if isinstance(value, ufl.core.expr.Expr):
-        return value
     mesh = domain.mesh
+    require_usable(mesh, value, name)
     if not isinstance(value, Mapping):
-        return dolfinx.fem.Constant(mesh, np.asarray(value, dtype=float))
-    shapes = {np.shape(entry) for entry in value.values()}
-    if len(shapes) != 1:
-        raise InputError(f"{name} needs a value of the same kind for each region")
-    function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0, shapes.pop())))
+        return _as_ufl(mesh, name, value)
+    if any(True for _ in terminals(value)):
+        # As a sum, it goes on following the constants and functions in it.
+        parts = {key: _as_ufl(mesh, name, entry) for key, entry in value.items()}
+        _one_shape(name, [part.ufl_shape for part in parts.values()])
+        marks = [coefficient(domain, name, {other: float(other == key) for other in value}) for key in value]
+        return reduce(add, map(mul, marks, parts.values()))
+    value = {key: as_real(entry, name) for key, entry in value.items()}
+    shape = _one_shape(name, [entry.shape for entry in value.values()])
+    function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0, shape)))
     space = function.function_space
     entries = function.x.array.reshape(-1, space.dofmap.index_map_bs)
-    entries[:] = value.get("*", np.nan)
+    entries[:] = np.ravel(value.get("*", np.nan))
     for key, entry in value.items():
         if key != "*":
-            entries[space.dofmap.list[domain.region(key).entities, 0]] = entry
+            entries[space.dofmap.list[domain.region(key).entities, 0]] = entry.ravel()
     function.x.scatter_forward()
     if missing := total(mesh.comm, int(np.isnan(entries[: owned_count(space), 0]).sum())):
         raise InputError(f"{name} has no value in {missing} cells; name their regions too, or give a default")
     return function
+
+
+def cell_values(mesh: dolfinx.mesh.Mesh, value: Any) -> Array:
+    """A row of components for the middle of each of this rank's cells, or a single row if all have the same."""
+    width = int(np.prod(value.ufl_shape))
+    if isinstance(value, dolfinx.fem.Constant):
+        return np.array(value.value, float).reshape(1, width)
+    middle = compat.coordinate_element(mesh).points.mean(axis=0, keepdims=True)
+    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+    return compile_expression(value, middle, mesh.comm).eval(mesh, cells).reshape(len(cells), width)
+
+
+def _as_ufl(mesh: dolfinx.mesh.Mesh, name: str, value: Any) -> Any:
+    if any(True for _ in terminals(value)):
+        return ufl.as_tensor(value) if isinstance(value, list | tuple) else value
+    return dolfinx.fem.Constant(mesh, as_real(value, name).copy())
+
+
+def _one_shape(name: str, shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
+    if len(set(shapes)) != 1:
+        raise InputError(f"{name} needs a value of the same kind for each region")
+    return shapes[0]
 
 
 class FunctionSpace(GramSpace):
@@ -157,13 +184,14 @@ class FunctionSpace(GramSpace):
         weights = diagonal * volume / total(mesh.comm, diagonal.sum())
         options = solver_options(space, solver, symmetric=True)
         self.is_plain = not (prior == "h1" or (smooth and prior == "tv"))
+        check_prior_length(mesh.comm, prior, length, not self.is_plain)
         if not self.is_plain:
             self.length = volume ** (1 / domain.dimension) if length is None else length
             square = dolfinx.fem.Constant(mesh, require_positive("the prior's length", self.length) ** 2)
             matrix.destroy()
             matrix = assemble(self.indicator * (u * v + square * ufl.dot(ufl.grad(u), ufl.grad(v))) * ufl.dx)
         elif options["ksp_type"] != "preonly":
-            options = linear_solver.krylov("cg", "jacobi")
+            options = ksp_options.krylov("cg", "jacobi")
         points = space.tabulate_dof_coordinates()[: len(self.inside), : domain.dimension][self.inside]
         super().__init__(mesh.comm, self.restricted(matrix, rows=True), options, weights, points)
         if prior == "l1":
@@ -188,13 +216,20 @@ class FunctionSpace(GramSpace):
 
     def vector(self, values: Any) -> Array:
         """This rank's entries of a number, a function of x, a DOLFINx function or a UFL expression."""
-        if callable(values):
-            return interpolated(self.space, values)[self.inside]
-        with together(self.comm):
-            # The numbering of nodes depends on the ranks, so a whole vector would mean nothing.
-            if np.shape(values) not in ((), (self.local_size,)):
-                raise InputError("give a field as a DOLFINx function, a function of x, or this rank's entries")
-        return super().vector(values)
+        if not callable(values):
+            return super().vector(values)
+        nodal = interpolated(self.space, values)
+        if not is_kept(self.space, values, nodal):
+            caution(
+                self.comm,
+                f"A field was given that continuous elements of degree {self.space.ufl_element().degree} cannot hold, "
+                "so it was interpolated: only its values at their nodes count, and at a jump the mean of the cells.",
+            )
+        return nodal[self.inside]
+
+    def _share_of(self, whole: Array) -> Array:
+        # The numbering of nodes depends on the ranks, so a whole vector would mean nothing.
+        raise InputError("give a field as a DOLFINx function, a function of x, or this rank's entries")
 
     def function(self, vector: Array) -> dolfinx.fem.Function:
         whole = np.zeros(len(self.inside))

@@ -10,7 +10,7 @@ import dolfinx
 import numpy as np
 import ufl
 
-from fem_inverse.core import linear_solver
+from fem_inverse.core import ksp_options
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError, require_positive
 from fem_inverse.core.matrices import multiply, sparse_matrix
@@ -18,7 +18,9 @@ from fem_inverse.core.parallel import together
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.space import GramSpace
 from fem_inverse.core.sparse import Penalty
-from fem_inverse.fem.spaces import PRIORS, as_function, assemble, owned_count
+from fem_inverse.fem.grids import regular_mesh
+from fem_inverse.fem.interpolation import as_function
+from fem_inverse.fem.spaces import PRIORS, assemble, owned_count
 
 
 class TimeSpace(GramSpace):
@@ -46,7 +48,7 @@ class TimeSpace(GramSpace):
         smooth = prior in ("h1", "tv") and not constant
         self._square = require_positive("the prior's length", length) ** 2 if smooth else 0.0
         cells, left = count - 1 + constant, start - constant * step / 2
-        mesh = dolfinx.mesh.create_interval(comm, cells, [left, left + cells * step])
+        mesh = regular_mesh(comm, [left], [left + cells * step], [cells])
         self.space = dolfinx.fem.functionspace(mesh, ("DG", 0) if constant else ("Lagrange", 1))
         nodes = np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
         places = np.rint((self.space.tabulate_dof_coordinates()[: owned_count(self.space), 0] - start) / step)
@@ -62,7 +64,7 @@ class TimeSpace(GramSpace):
         matrix.assemble()
         weights = np.where(np.isin(nodes, (0, count - 1)) & (not constant), step / 2, step)
         # The matrix is tridiagonal, so each rank's incomplete factors are exact and CG needs few steps.
-        options = linear_solver.krylov("cg", "bjacobi") | ({"ksp_type": "preonly"} if comm.size == 1 else {})
+        options = ksp_options.krylov("cg", "bjacobi") | ({"ksp_type": "preonly"} if comm.size == 1 else {})
         super().__init__(comm, matrix, options, weights, (start + step * nodes)[:, None])
         if prior == "l1":
             self.penalty = Penalty.of_values(weights + past * (nodes == 0), self.offset)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import dolfinx
@@ -10,30 +9,11 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.parallel import anywhere, largest
 from fem_inverse.fem import compat
-from fem_inverse.fem.compiling import compile_expression
-from fem_inverse.fem.domain import Domain, GroupKey
-from fem_inverse.fem.spaces import assemble, coefficient, interpolated, nodes_of, owned_count
-
-
-def fixed_values(
-    domain: Domain, space: dolfinx.fem.FunctionSpace, dirichlet: Mapping[GroupKey, Any]
-) -> tuple[Array, Array]:
-    """Which of this rank's nodes are fixed, and to what. Where groups overlap, the later one wins."""
-    fixed, values = np.zeros(owned_count(space), bool), np.zeros(owned_count(space))
-    for key, value in dirichlet.items():
-        group = domain.part(key)
-        nodes = nodes_of(space, group.dimension, group.entities)
-        if not anywhere(space.mesh.comm, nodes):
-            raise InputError(f"the group {key!r} holds no node of the mesh")
-        values[nodes] = interpolated(space, value)[nodes]
-        fixed |= nodes
-    if anywhere(space.mesh.comm, ~np.isfinite(values)):
-        raise InputError("every Dirichlet value must be finite")
-    return fixed, values
+from fem_inverse.fem.domain import Domain
+from fem_inverse.fem.spaces import assemble, cell_values, coefficient
 
 
 class Transport:
@@ -44,16 +24,20 @@ class Transport:
     """
 
     def __init__(self, domain: Domain, diffusion: Any, velocity: Any, reaction: Any) -> None:
-        self.domain, comm, dimension = domain, domain.mesh.comm, domain.dimension
+        self.domain, dimension = domain, domain.dimension
         self.a = coefficient(domain, "the diffusion", diffusion)
-        self.b = coefficient(domain, "the velocity", _as_vector(velocity, dimension))
+        self.b = coefficient(domain, "the velocity", np.zeros(dimension) if velocity is None else velocity)
         self.r = coefficient(domain, "the reaction", reaction)
         if self.a.ufl_shape not in ((), (dimension, dimension)) or self.r.ufl_shape != ():
             raise InputError("the diffusion must be a number or a square matrix, and the reaction a number")
         if self.b.ufl_shape != (dimension,):
             raise InputError(f"the mesh is {dimension}D, so the velocity needs {dimension} components")
         self._cells = np.arange(domain.mesh.topology.index_map(dimension).size_local, dtype=np.int32)
-        a, self._b, r = (self._in_cells(value) for value in (self.a, self.b, self.r))
+
+    def evaluate(self) -> None:
+        """Check the coefficients' present values, and learn from them what the other methods need."""
+        mesh, comm, dimension = self.domain.mesh, self.domain.mesh.comm, self.domain.dimension
+        a, self._b, r = (cell_values(mesh, value) for value in (self.a, self.b, self.r))
         if anywhere(comm, not all(np.isfinite(values).all() for values in (a, self._b, r))):
             raise InputError("the diffusion, the velocity and the reaction must be finite everywhere")
         # A number stays a 1 × 1 matrix, as nine of them to a cell would outweigh the mesh.
@@ -64,15 +48,6 @@ class Transport:
             raise InputError("the diffusion must be positive everywhere")
         self.has_reaction = anywhere(comm, r != 0)
         self.symmetric = not anywhere(comm, self._b.any() or (self._a != self._a.transpose(0, 2, 1)).any())
-
-    def _in_cells(self, value: Any) -> Array:
-        """One row of components for each of this rank's cells, or a single row if all have the same."""
-        mesh, width = self.domain.mesh, int(np.prod(value.ufl_shape))
-        if isinstance(value, dolfinx.fem.Constant):
-            return np.reshape(value.value, (1, width))
-        middle = compat.coordinate_element(mesh).points.mean(axis=0, keepdims=True)
-        values = compile_expression(value, middle, mesh.comm).eval(mesh, self._cells)
-        return values.reshape(len(self._cells), width)
 
     def upwinding(self, degree: int) -> tuple[dolfinx.fem.Function | None, float]:
         """The weight τ of the upwind terms in each cell, or None if none needs it, and the greatest Péclet number."""
@@ -121,11 +96,3 @@ class Transport:
         plain = all(isinstance(value, dolfinx.fem.Constant) for value in (self.a, self.b, self.r))
         flat = compat.coordinate_element(space.mesh).dim == self.domain.dimension + 1
         return ufl.dx(degree=2 * degree + (0 if plain and flat else 2))
-
-
-def _as_vector(velocity: Any, dimension: int) -> Any:
-    if velocity is None:
-        return np.zeros(dimension)
-    if isinstance(velocity, tuple | list) and any(isinstance(part, ufl.core.expr.Expr) for part in velocity):
-        return ufl.as_vector(velocity)
-    return velocity

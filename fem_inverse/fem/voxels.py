@@ -26,15 +26,14 @@ class VoxelSpace(BlockSpace):
         import dolfinx
         from scipy.ndimage import map_coordinates
 
+        from fem_inverse.fem.grids import regular_mesh
+
         grid, linear = self.grid, space is not None
         low = np.array([grid.axis(axis)[0] for axis in range(3)])
         if space is None:
             corners = np.array([low, low + np.multiply(grid.shape, grid.spacing)]) - np.divide(grid.spacing, 2)
-            kinds = dolfinx.mesh.CellType
-            if grid.shape[2] == 1:
-                mesh = dolfinx.mesh.create_rectangle(self.comm, corners[:, :2], grid.shape[:2], kinds.quadrilateral)
-            else:
-                mesh = dolfinx.mesh.create_box(self.comm, corners, grid.shape, kinds.hexahedron)
+            axes = slice(2 if grid.shape[2] == 1 else 3)
+            mesh = regular_mesh(self.comm, corners[0, axes], corners[1, axes], grid.shape[axes])
             space = dolfinx.fem.functionspace(mesh, ("DG", 0))
         self._check(space)
         places = ((space.tabulate_dof_coordinates() - low) / grid.spacing).T

@@ -65,6 +65,7 @@ class Checkpoint:
 
     def __init__(self, comm: MPI.Comm, parent: Path, identity: Callable[[], dict[str, Any]]) -> None:
         self.comm, self.folder, self._opened = comm, parent / FOLDER, False
+        self.draws_by_label = False
         self._identity = cache(lambda: json.loads(_as_json(identity())))
 
     def refusal(self, what: str) -> InputError:
@@ -75,7 +76,7 @@ class Checkpoint:
 
     def entries(self, resume: bool) -> list[Entry]:
         entries = on_root(self.comm, lambda: self._read_index(resume))
-        self._opened = True
+        self._opened, self.draws_by_label = True, self.comm.bcast(self.draws_by_label)
         return entries
 
     def _read_index(self, resume: bool) -> list[Entry]:
@@ -95,7 +96,7 @@ class Checkpoint:
             before = index["identity"]
             if changed := [name for name in before | identity if before.get(name) != identity.get(name)]:
                 raise self.refusal(f"run, which differs in {', '.join(changed).replace('_', '-')}")
-            stages = index["stages"]
+            stages, self.draws_by_label = index["stages"], index.get("draws", "by label") == "by label"
             entries = [Entry(str(each["name"]), [*map(float, each["key"])], dict(each["values"])) for each in stages]
         except InputError:
             raise
@@ -184,7 +185,8 @@ class Checkpoint:
 
     def _write_index(self, stages: list[dict[str, Any]]) -> None:
         new = self.folder / f"{_INDEX}.new"
-        new.write_text(_as_json({"format_version": FORMAT_VERSION, "identity": self._identity(), "stages": stages}))
+        index = {"format_version": FORMAT_VERSION, "identity": self._identity(), "stages": stages}
+        new.write_text(_as_json(index | {"draws": "by label" if self.draws_by_label else "by place"}))
         flush(new)
         new.replace(self.folder / _INDEX)
 

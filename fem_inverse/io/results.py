@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import platform
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from petsc4py import PETSc
 
 from fem_inverse._version import __version__
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.cautions import caution
 from fem_inverse.core.export import Export, Exportable, ImageView
 from fem_inverse.core.parallel import joined_on_root, on_root, total
 from fem_inverse.core.result import Result
@@ -28,6 +29,10 @@ FILES = ("summary.json", "solution.csv", "fit.csv", "report.html")
 MESH_FILES = ("solution.xdmf", "solution.h5")
 IMAGE_FILES = ("solution.nii.gz", "solution.hv", "solution.v", "attenuation.nii.gz")
 _ROWS_AT_ONCE = 100_000
+_OUTDATED = (
+    "The model has changed since this fit. The solution and the fitted readings are the fit's, but what is worked "
+    "out from them on saving, such as the state, goes by the model's new values."
+)
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,9 @@ def save_result(result: Result, folder: Path, origin: Origin | None = None) -> P
     """Collective. Returns the path of the report."""
     origin, comm = origin or Origin(), result.model.range.comm
     export = result.model.export(result) if isinstance(result.model, Exportable) else _plain_export(result)
+    if result._is_outdated():
+        caution(comm, _OUTDATED)
+        export = replace(export, warnings=[*export.warnings, _OUTDATED])
     table = _in_order(result.model.range, {"measured": result.measured, "fitted": result.fitted, "used": result.used})
     summary = _summary(result, export, origin)
 

@@ -11,21 +11,27 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from fem_inverse.core.arrays import Array
+from fem_inverse.core.arrays import Array, as_real
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.matrices import shell_matrix
 from fem_inverse.core.operator import LinearOperator, Operator
 from fem_inverse.core.parallel import together
 from fem_inverse.core.space import Space
+from fem_inverse.core.watch import current_call
+
+
+def _weights(weights: Any, count: int) -> Array:
+    weights = as_real(weights, "the weights")
+    if weights.shape not in ((), (count,)) or not np.all((weights > 0) & np.isfinite(weights)):
+        raise InputError(f"the weights must be one positive number, or {count} of them")
+    return np.full(count, weights)
 
 
 def _spaces(comm: MPI.Comm, shape: tuple[int, int], weights: Any) -> tuple[Space, Space]:
     """Rank 0 holds every entry, since plain arrays cannot be split."""
     rows, columns = shape
-    if np.shape(weights) not in ((), (columns,)) or not np.all(np.asarray(weights) > 0):
-        raise InputError(f"the weights must be one positive number, or {columns} of them")
     mine = slice(None if comm.rank == 0 else 0)
-    return Space(comm, np.broadcast_to(weights, columns)[mine]), Space(comm, np.full(rows, 1 / rows)[mine])
+    return Space(comm, _weights(weights, columns)[mine]), Space(comm, np.full(rows, 1 / rows)[mine])
 
 
 def _on_root(space: Space, function: Callable[[Array], Any], block: Array) -> Array:
@@ -34,10 +40,10 @@ def _on_root(space: Space, function: Callable[[Array], Any], block: Array) -> Ar
         if space.comm.rank > 0:
             result = np.zeros((0, *block.shape[1:]))
         else:
-            columns = [np.ravel(function(column)) for column in block.reshape(len(block), -1).T.copy()]
+            columns = [as_real(function(x), "the model").ravel() for x in block.reshape(len(block), -1).T.copy()]
             if len(columns[0]) != space.size:
                 raise InputError(f"the model returned {len(columns[0])} values where {space.size} were expected")
-            result = np.array(columns, dtype=float).T.reshape(space.size, *block.shape[1:])
+            result = np.array(columns).T.reshape(space.size, *block.shape[1:])
     return result
 
 
@@ -57,8 +63,12 @@ def as_operator(matrix: Any, *, weights: Any = 1.0, comm: MPI.Comm = MPI.COMM_WO
         (rows, all_rows), (_, all_columns) = matrix.getSizes()
         comm, mine = matrix.comm.tompi4py(), slice(*matrix.getOwnershipRangeColumn())
         return LinearOperator(
-            matrix, Space(comm, np.broadcast_to(weights, all_columns)[mine]), Space(comm, np.full(rows, 1 / all_rows))
+            matrix, Space(comm, _weights(weights, all_columns)[mine]), Space(comm, np.full(rows, 1 / all_rows))
         )
+    if len(getattr(matrix, "shape", ())) != 2:
+        raise InputError("the model must be a matrix with rows and columns, a SciPy LinearOperator or a PETSc Mat")
+    if np.iscomplexobj(matrix):
+        raise InputError("the matrix must be real, not complex; stack its real and its imaginary part")
     domain, readings = _spaces(comm, matrix.shape, weights)
     model = LinearOperator(_matrix(domain, readings, lambda: matrix), domain, readings)
     model.own(model.matrix)
@@ -87,13 +97,17 @@ class ArrayOperator(Operator):
         self._forward, self._jacobian = forward, jacobian
         self.domain, self.range = _spaces(comm, shape, weights)
         self._linearised: tuple[Any, Any] = (None, None)
+        self._call: object | None = None
         self._matrix = self.own(_matrix(self.domain, self.range, lambda: self._linearised[1]))
 
     def __call__(self, x: Array) -> Array:
-        return _on_root(self.range, self._forward, x)
+        return _on_root(self.range, self._forward, self.domain.vector(x))
 
     def derivative(self, x: Array) -> PETSc.Mat:
+        # Between two calls of the library, the user may change what the functions depend on.
+        x, call = self.domain.vector(x), current_call.get()
+        known = call is not None and call is self._call and np.array_equal(self._linearised[0], x)
         with together(self.domain.comm):
-            if self.domain.comm.rank == 0 and not np.array_equal(self._linearised[0], x):
-                self._linearised = (x.copy(), self._jacobian(x.copy()))
+            if self.domain.comm.rank == 0 and not known:
+                self._linearised, self._call = (x, self._jacobian(x.copy())), call
         return self._matrix

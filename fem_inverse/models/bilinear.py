@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from fem_inverse.core.arrays import Array
+from fem_inverse.core.arrays import Array, as_real
 from fem_inverse.models.arrays import ArrayOperator
 
 
@@ -19,7 +19,10 @@ class TwoVariables(ArrayOperator):
     def __init__(self, a: float = 1.0, b: float = 1.0, *, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
         self.a, self.b = a, b
         super().__init__(
-            lambda v: (a + b * v[1]) * v[0], lambda v: np.array([[a + b * v[1], b * v[0]]]), (1, 2), comm=comm
+            lambda v: (self.a + self.b * v[1]) * v[0],
+            lambda v: np.array([[self.a + self.b * v[1], self.b * v[0]]]),
+            (1, 2),
+            comm=comm,
         )
 
     def bilinear_part(self, x: Array) -> Array:
@@ -39,7 +42,7 @@ class BlindDeconvolution(ArrayOperator):
     """
 
     def __init__(self, kernel: Any, *, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
-        self.kernel = np.asarray(kernel, dtype=float)
+        self.kernel = as_real(kernel, "the kernel")
         size = self.kernel.size
         super().__init__(self._blurred, self._linearisation, (size, 2 * size), weights=1 / size, comm=comm)
 

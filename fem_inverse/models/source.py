@@ -11,21 +11,24 @@ import ufl
 from petsc4py import PETSc
 
 from fem_inverse.core.arrays import Array, by_row
-from fem_inverse.core.errors import InputError, LinearSolveError
+from fem_inverse.core.cautions import noting
+from fem_inverse.core.errors import InputError
 from fem_inverse.core.export import Export
-from fem_inverse.core.linear_solver import LinearSolver
 from fem_inverse.core.matrices import multiply, shell_matrix
 from fem_inverse.core.operator import LinearOperator, StateEquation
-from fem_inverse.core.parallel import anywhere, largest, total
+from fem_inverse.core.parallel import anywhere, total
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.result import Result
 from fem_inverse.core.sparse import Entries, SparseForm
-from fem_inverse.fem import compat
+from fem_inverse.fem import compat, inputs
+from fem_inverse.fem.dirichlet import Dirichlet
 from fem_inverse.fem.domain import Domain, GroupKey, as_domain
 from fem_inverse.fem.fields import export_fields, uncertainty_fields, within_bounds
+from fem_inverse.fem.interpolation import as_function
 from fem_inverse.fem.observation import Observation
-from fem_inverse.fem.spaces import FunctionSpace, as_function, assemble, coefficient, solver_options
-from fem_inverse.fem.transport import Transport, fixed_values
+from fem_inverse.fem.spaces import FunctionSpace, assemble, coefficient, require_degree
+from fem_inverse.fem.systems import is_regular, state_solver
+from fem_inverse.fem.transport import Transport
 from fem_inverse.models.point_loads import point_loads
 
 _HIGHEST_DEGREE = 4
@@ -34,8 +37,9 @@ _HIGHEST_DEGREE = 4
 class SourceProblem(LinearOperator):
     """From a source x to readings of the state y, where −∇·(a∇y) + b·∇y + r·y = x.
 
-    Each coefficient is a constant, a UFL expression, or a dict from regions to constants, in which the
-    key "*" stands for all other cells. Every rank passes the same arguments.
+    Each coefficient is a constant, a UFL expression, or a dict from regions to either, in which the
+    key "*" stands for all other cells. Every rank passes the same arguments. The model follows later
+    changes of the DOLFINx constants and functions in the coefficients and the Dirichlet values.
 
     Args:
         mesh: From `read_mesh`, or any DOLFINx mesh.
@@ -76,31 +80,30 @@ class SourceProblem(LinearOperator):
         self.geometry = as_domain(mesh)
         self.comm = self.geometry.mesh.comm
         self.warnings: list[str] = list(self.geometry.warnings)
-        try:
-            transport = Transport(self.geometry, diffusion, velocity, reaction)
+        with self.building(), noting(self.warnings):
+            self._transport = transport = Transport(self.geometry, diffusion, velocity, reaction)
             self._choose_space(degree, {"boundary": 0.0} if dirichlet is None else dirichlet)
-            if not (transport.has_reaction or anywhere(self.comm, self._fixed)):
-                raise InputError("with no Dirichlet value and no reaction there is no steady state; give one")
-            sources = self.own(FunctionSpace(self.geometry, self.space, prior, prior_length, region, solver))
+            self.domain = sources = self.own(
+                FunctionSpace(self.geometry, self.space, prior, prior_length, region, solver)
+            )
             seen = self.own(Observation(self.geometry, self.space, points, sources if sources.is_plain else None))
-            readings, probe = seen.readings, seen.probe
-            self.warnings += seen.warnings
-            self._factorise(transport, sources, probe, solver, points is not None)
-        except BaseException:
-            self.close()
-            raise
-        shape = (readings.local_size, sources.local_size)
+            self._whole_probe, self._probe = seen.probe, self._without_fixed_nodes(seen.probe, points is not None)
+            self._solver, self._factors = solver, self.own(Owner())
+            self._factorise()
+        shape = (seen.readings.local_size, sources.local_size)
         matrix = self.own(shell_matrix(self.comm, shape, self._forward, self._backward))
-        super().__init__(matrix, sources, readings, self._background)
+        super().__init__(matrix, sources, seen.readings, self.background)
+        followed = inputs.sources([transport.a, transport.b, transport.r, self._dirichlet.given])
+        self.watch = inputs.watching(self.geometry.mesh, followed, self._factorise)
 
     def _choose_space(self, degree: int | None, dirichlet: Mapping[GroupKey, Any]) -> None:
         mesh = self.geometry.mesh
-        if degree is not None and degree not in range(1, _HIGHEST_DEGREE + 1):
-            raise InputError(f"the degree must be a whole number from 1 to {_HIGHEST_DEGREE}")
+        require_degree(degree, _HIGHEST_DEGREE)
         first = degree or compat.coordinate_element(mesh).degree
         for self.degree in range(first, (degree or max(first, _HIGHEST_DEGREE)) + 1):
             self.space = dolfinx.fem.functionspace(mesh, ("Lagrange", self.degree))
-            self._fixed, self._lift = fixed_values(self.geometry, self.space, dirichlet)
+            self._dirichlet = Dirichlet(self.geometry, self.space, dirichlet)
+            self._fixed = self._dirichlet.fixed
             if anywhere(self.comm, ~self._fixed):
                 break
         else:
@@ -111,86 +114,72 @@ class SourceProblem(LinearOperator):
                 f"{self.degree}. The values at its vertices say little; a finer mesh would."
             )
 
-    def _factorise(
-        self,
-        transport: Transport,
-        sources: FunctionSpace,
-        probe: PETSc.Mat,
-        solver: str,
-        sensors: bool,
-    ) -> None:
-        tau, self.peclet = transport.upwinding(self.degree)
-        A = self.own(transport.system(self.space, tau))
-        load = sources.matrix
-        if not (tau is None and sources.is_plain and sources.is_whole):
-            load = self.own(sources.restricted(transport.load(self.space, tau, sources.indicator)))
-        lifted = multiply(A, self._lift)
+    def _without_fixed_nodes(self, whole: PETSc.Mat, sensors: bool) -> PETSc.Mat:
+        """They are cut out of the system, so hiding them from the probe is all that K needs."""
+        probe = self.own(whole.copy())
         with Owner() as scope:
-            free = scope.own(A.getDiagonal())
-            typical = largest(self.comm, np.abs(free.array_r))
-            rows = np.flatnonzero(self._fixed) + A.getOwnershipRange()[0]
-            A.zeroRowsColumns(rows.astype(PETSc.IntType), diag=typical)
-            # Fixed nodes are now decoupled, so hiding them from the probe is all that K needs.
-            self._background = multiply(probe, self._lift)
+            free = scope.own(probe.createVecRight())
             free.array_w[:] = ~self._fixed
             probe.diagonalScale(None, free)
-        self._system = self._transposed = self._checked_solver(A, solver, transport.symmetric)
-        if not (transport.symmetric or self._system.is_direct):
-            self._transposed = self._checked_solver(self.own(A.transpose(PETSc.Mat())), solver, False)
-        self._transpose = not transport.symmetric and self._system.is_direct
         if blind := total(self.comm, int(np.sum(multiply(probe, np.ones(len(self._fixed))) == 0))) * sensors:
             self.warnings.append(
                 f"{blind} of the sensors sit where the state has a Dirichlet value, so no source can change "
                 "them. Check that value against their readings."
             )
-        self.state_equation = StateEquation(probe, self._system, load, sources)
-        if anywhere(self.comm, self._lift != 0):
-            self._lift -= self._system.solve(lifted) * ~self._fixed
-            self._background += multiply(probe, self._lift)
+        return probe
 
-    def _checked_solver(self, A: PETSc.Mat, choice: str, symmetric: bool) -> LinearSolver:
-        """A solver that has found a known solution. A factorisation does not always notice that A is singular."""
-        solver = self.own(LinearSolver(A, "state_", solver_options(self.space, choice, symmetric, self.peclet <= 1)))
-        known = np.ones(len(self._fixed))
-        try:
-            error = largest(self.comm, np.abs(solver.solve(multiply(A, known)) - known))
-        except LinearSolveError:
-            if not solver.is_direct and choice != "auto":
-                raise
-            if not solver.is_direct:
-                self.release(solver)
-                return self._checked_solver(A, "direct", symmetric)
-            error = np.inf
-        if error > 1e-4:
-            raise InputError(
-                "the equation has no unique steady state; give a Dirichlet value on each separate part of "
-                "the mesh and where the flow enters, or a positive reaction"
-            )
-        return solver
+    def _factorise(self) -> None:
+        """All that depends on the coefficients and the Dirichlet values."""
+        transport, sources, kept = self._transport, self.domain, self._factors
+        kept.close()
+        transport.evaluate()
+        if not (transport.has_reaction or anywhere(self.comm, self._fixed)):
+            raise InputError("with no Dirichlet value and no reaction there is no steady state; give one")
+        tau, self.peclet = transport.upwinding(self.degree)
+        A, load = kept.own(transport.system(self.space, tau)), sources.matrix
+        if not (tau is None and sources.is_plain and sources.is_whole):
+            load = kept.own(sources.restricted(transport.load(self.space, tau, sources.indicator)))
+        self._lift = self._dirichlet.lift()
+        lifted = multiply(A, self._lift) * ~self._fixed
+        self._dirichlet.impose(A)
+        with noting(self.warnings):
+            self._system = kept.own(state_solver(A, self.space, self._solver, transport.symmetric, self.peclet <= 1))
+            if not is_regular(self._system):
+                raise InputError(
+                    "the equation has no unique steady state; give a Dirichlet value on each separate part of "
+                    "the mesh and where the flow enters, or a positive reaction"
+                )
+            if anywhere(self.comm, self._lift != 0):
+                self._lift -= self._system.solve(lifted) * ~self._fixed
+        self.state_equation = StateEquation(self._probe, self._system, load, sources)
+        self.background = multiply(self._whole_probe, self._lift)
 
     def _forward(self, block: Array) -> Array:
         equation = self.state_equation
         return multiply(equation.probe, self._system.solve(multiply(equation.load, block)))
 
     def _adjoint_states(self, block: Array) -> Array:
-        return self._transposed.solve(multiply(self.state_equation.probe, block, transpose=True), self._transpose)
+        return self._system.solve(multiply(self._probe, block, transpose=True), not self._transport.symmetric)
 
     def _backward(self, block: Array) -> Array:
         return multiply(self.state_equation.load, self._adjoint_states(block), transpose=True)
 
     def representers(self, block: Array) -> Array:
+        self.catch_up()
         equation = self.state_equation
         if equation.load is equation.domain.matrix:
             return self._adjoint_states(block)  # M⁻¹Bᵀ is the identity
         return super().representers(block)
 
     def sparse_form(self, x: Array) -> SparseForm:
+        self.catch_up()
         equation = self.state_equation
         probe, system, load = map(Entries.of, (equation.probe, equation.system.matrix, equation.load))
         return SparseForm(probe, system, load, len(self._fixed))
 
     def state(self, source: Any) -> dolfinx.fem.Function:
         """The state y for a source: a vector such as `result.solution`, a function of x, or UFL."""
+        self.catch_up()
         y = self._system.solve(multiply(self.state_equation.load, self.domain.vector(source)))
         return as_function(self.space, y * ~self._fixed + self._lift, "state")
 
@@ -208,8 +197,9 @@ class SourceProblem(LinearOperator):
 
     def sensitivities(self, x: Array, points: Any) -> Array:
         """The rows of K that sensors at `points` would add, indexed by entry of x, point and experiment."""
+        self.catch_up()
         states = (
-            self._transposed.solve(loads * by_row(~self._fixed, loads), self._transpose)
+            self._system.solve(loads * by_row(~self._fixed, loads), not self._transport.symmetric)
             for loads in point_loads(self.geometry, self.space, points)
         )
         return np.hstack([multiply(self.state_equation.load, block, transpose=True) for block in states])[..., None]

@@ -16,8 +16,8 @@ from fem_inverse.core.operator import HasSubsets, LinearOperator, Subset
 from fem_inverse.core.parallel import anywhere, largest, total
 from fem_inverse.core.progress import progress
 from fem_inverse.core.result import Result
+from fem_inverse.solvers.entry import public_fit
 from fem_inverse.solvers.readings import Readings
-from fem_inverse.solvers.resumable import resumable
 
 # Automatic stopping ends here at the latest, as it does on data without noise.
 _MOST_UPDATES = 200
@@ -78,7 +78,7 @@ def deviance(readings: Readings, fitted: Array) -> float:
     return 2 * float(total(readings.comm, terms.sum())) / readings.count
 
 
-@resumable
+@public_fit
 def fit_em(
     model: LinearOperator, counts: Any, *, iterations: int | None = None, subsets: int | None = None, start: Any = None
 ) -> Result:

@@ -13,6 +13,7 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError, require_positive
 from fem_inverse.core.parallel import anywhere, largest, total
 from fem_inverse.core.result import Result
+from fem_inverse.solvers.entry import after_fit, follows_fit
 from fem_inverse.solvers.laplace_posterior import MOST_NUMBERS, Posterior, linearised
 from fem_inverse.solvers.laplace_prior import prior_variance
 
@@ -58,10 +59,12 @@ class Laplace:
         """One for each seed. This is much quicker than one at a time."""
         if not all(isinstance(seed, Integral) and seed >= 0 for seed in seeds):
             raise InputError("a sample's seed must be a whole number from 0")
-        blocks = (self._posterior.samples(part) for part in _in_parts(self._posterior, [*map(int, seeds)]))
-        return [self._result.solution + self._scale * column for block in blocks for column in block.T]
+        with after_fit(self._result):
+            blocks = (self._posterior.samples(part) for part in _in_parts(self._posterior, [*map(int, seeds)]))
+            return [self._result.solution + self._scale * column for block in blocks for column in block.T]
 
 
+@follows_fit
 def laplace(result: Result, *, noise: float | None = None, rank: int | None = None) -> Laplace:
     """The uncertainty of a result of `fit_l2` or `fit_nonlinear`. Collective.
 

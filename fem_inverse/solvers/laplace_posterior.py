@@ -22,7 +22,6 @@ from fem_inverse.core.parallel import joined, on_root, total
 from fem_inverse.core.progress import progress
 from fem_inverse.core.result import Result
 from fem_inverse.core.space import Space
-from fem_inverse.core.table_space import TableSpace
 from fem_inverse.solvers.laplace_prior import prior_samples, white_noise
 from fem_inverse.solvers.linear.forms import Forms
 from fem_inverse.solvers.linear.problem import Problem
@@ -43,11 +42,10 @@ def linearised(result: Result, guess: Any = 0.0) -> Problem:
     if not isinstance(model, LinearOperator):
         matrix = model.derivative(result.solution)
         model = LinearOperator(matrix, model.domain, model.range, result.fitted - multiply(matrix, result.solution))
-    measured, errors = np.where(result.used, result.measured, np.nan), result.errors
-    if isinstance(model.range, TableSpace):
-        # On one rank it would take these entries for readings in the order of the input.
-        measured, errors = model.range.gather(measured), model.range.gather(errors)
-    return Problem(model, measured, errors, guess)
+    problem = Problem(model, np.where(result.used, result.measured, np.nan), result.errors, guess)
+    # Each reading has an error of its own, also where the fit weighs a field's nodes by their volumes.
+    problem.weights = problem.used / problem.count
+    return problem
 
 
 class Posterior:

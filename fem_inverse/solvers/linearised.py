@@ -5,15 +5,14 @@ from __future__ import annotations
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.operator import LinearOperator, Operator
-from fem_inverse.core.space import Space
 from fem_inverse.core.sparse import HasSparseForm, SparseForm
 
 
 class Linearised(LinearOperator):
-    """It holds until the model is evaluated elsewhere. `fitted` is F(x), and `readings` may replace the range."""
+    """It holds until the model is evaluated elsewhere. `fitted` is F(x)."""
 
-    def __init__(self, model: Operator, x: Array, fitted: Array, readings: Space | None = None) -> None:
-        super().__init__(model.derivative(x), model.domain, readings or model.range)
+    def __init__(self, model: Operator, x: Array, fitted: Array) -> None:
+        super().__init__(model.derivative(x), model.domain, model.range)
         self.background = fitted - multiply(self.matrix, x)
         self._model, self._x, self.least_noise = model, x, model.least_noise
 

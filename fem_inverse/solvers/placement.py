@@ -7,10 +7,11 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from fem_inverse.core.arrays import Array
+from fem_inverse.core.arrays import Array, as_real
 from fem_inverse.core.errors import InputError, require_positive
 from fem_inverse.core.parallel import joined, on_root, total
 from fem_inverse.core.result import Result
+from fem_inverse.solvers.entry import follows_fit
 from fem_inverse.solvers.laplace import is_white, noise_level, require_gaussian
 from fem_inverse.solvers.laplace_posterior import Posterior, linearised
 from fem_inverse.solvers.linear.forms import Forms
@@ -53,6 +54,7 @@ class Ranking:
     gain_alone: Array
 
 
+@follows_fit
 def rank_positions(result: Result, points: Any, *, noise: float | None = None, error: float | None = None) -> Ranking:
     """Rank `points`, one row each, by how much a reading there would reduce the uncertainty. Collective.
 
@@ -68,7 +70,7 @@ def rank_positions(result: Result, points: Any, *, noise: float | None = None, e
     if not isinstance(model, CanMeasureElsewhere):
         raise InputError(f"a {type(model).__name__} cannot predict readings at new positions; use a PDE on a mesh")
     require_gaussian(result)
-    points = np.asarray(points, dtype=float)
+    points = as_real(points, "the points")
     check_candidates(len(np.atleast_1d(points)), space.size)
     rows = model.sensitivities(result.solution, points)
     if result.details.get("fit") == "l2":

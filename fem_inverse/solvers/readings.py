@@ -11,6 +11,8 @@ from fem_inverse.core.errors import InputError
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.parallel import anywhere, largest, total
 
+LEVELLED = "the RMS residual levelled off, above the noise level but within what chance allows"
+
 
 class Readings:
     def __init__(self, model: Operator, values: Any, errors: Any, guess: Any) -> None:
@@ -22,6 +24,7 @@ class Readings:
             raise InputError("a reading is infinite; give NaN for a missing one")
         if anywhere(self.comm, ~(np.isfinite(self.errors) & (self.errors > 0))):
             raise InputError("the error of every reading must be a positive number")
+        model.expect(self.measured, self.errors)
         self.guess = model.domain.vector(model.default_guess(self.measured) if guess is None else guess)
         if anywhere(self.comm, ~np.isfinite(self.guess)):
             raise InputError("the prior guess must be finite")
@@ -42,6 +45,12 @@ class Readings:
 
     def rms(self, values: Array) -> float:
         return self.dot(self.weights, values**2) ** 0.5
+
+    def chance(self) -> float:
+        """By what factor the RMS of Gaussian errors passes their deviation, in one set of readings in 30,000."""
+        # The cube root of χ² is very nearly normal (Wilson and Hilferty).
+        variance = 2 / 9 * self.dot(self.weights, self.weights)
+        return (1 - variance + 4 * variance**0.5) ** 1.5
 
     def unreachable(self, noise: float, bounded: bool = False) -> str:
         level = f"the noise level {noise:.4g}" if self.same_errors else "the stated errors"

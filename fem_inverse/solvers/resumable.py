@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
-from functools import wraps
 from numbers import Real
-from typing import Any, ParamSpec
+from typing import Any
 
 import numpy as np
 
@@ -16,46 +14,27 @@ from fem_inverse.core.journal import journal_of
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.operator import LinearOperator, Operator
 from fem_inverse.core.parallel import total
-from fem_inverse.core.result import Result
 from fem_inverse.core.space import Space
 
-Arguments = ParamSpec("Arguments")
-
-_OF_READINGS, _OF_UNKNOWNS = ("values", "counts", "errors"), ("guess", "start", "lower", "upper")
+OF_READINGS, _OF_UNKNOWNS = ("values", "counts", "errors"), ("guess", "start", "lower", "upper")
 # Rounding, which differs with the ranks, stays below this.
 _TOLERANCE = 1e-8
 
 
-def resumable(fit: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a public fit. Under `checkpointing` it costs one more application of the model."""
-    signature = inspect.signature(fit)
-
-    @wraps(fit)
-    def checked(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
-        given = dict(signature.bind(*positional, **named).arguments)
-        model = given.pop("model")
-        journal = journal_of(model.range.comm) if isinstance(model, Operator) else None
-        if journal is None or journal.fits_open:
-            return fit(*positional, **named)
-        given = {
-            name: given[name] for name in sorted(given) if not _is_default(given[name], signature.parameters[name])
-        }
-        words, numbers = ["fit", fit.__name__, getattr(model.domain.penalty, "name", "norm")], _response(model, given)
-        for name, value in given.items():
-            if name in _OF_READINGS + _OF_UNKNOWNS:
-                space = model.range if name in _OF_READINGS else model.domain
-                numbers += _sums(space, space.vector(value))
-            elif isinstance(value, Real | tuple | list):
-                numbers += np.array(value, float).ravel().tolist()
-            words.append(f"{name}={value}" if isinstance(value, str) else name)
-        journal.enter(" ".join(words), numbers, _TOLERANCE, required=True)
-        journal.fits_open += 1
-        try:
-            return fit(*positional, **named)
-        finally:
-            journal.fits_open -= 1
-
-    return checked
+def identify(fit: str, signature: inspect.Signature, model: Operator, given: dict[str, Any]) -> None:
+    """Under `checkpointing`, open the fit's own stage. It costs one more application of the model."""
+    if (journal := journal_of(model.range.comm)) is None:
+        return
+    given = {name: given[name] for name in sorted(given) if not _is_default(given[name], signature.parameters[name])}
+    words, numbers = ["fit", fit, getattr(model.domain.penalty, "name", "norm")], _response(model, given)
+    for name, value in given.items():
+        if name in OF_READINGS + _OF_UNKNOWNS:
+            space = model.range if name in OF_READINGS else model.domain
+            numbers += _sums(space, space.vector(value))
+        elif isinstance(value, Real | tuple | list):
+            numbers += np.array(value, float).ravel().tolist()
+        words.append(f"{name}={value}" if isinstance(value, str) else name)
+    journal.enter(" ".join(words), numbers, _TOLERANCE, required=True)
 
 
 def _is_default(value: Any, parameter: inspect.Parameter) -> bool:

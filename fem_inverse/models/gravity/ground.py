@@ -11,6 +11,7 @@ from scipy.spatial import KDTree, QhullError
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError, require_positive
+from fem_inverse.fem.grids import regular_mesh
 
 MOST_VERTICES = 250_000
 # The body may reach past the stations. The mesh does too, by this share of their extent.
@@ -29,11 +30,7 @@ def covering_mesh(comm: MPI.Comm, points: Array, size: float | None = None) -> d
     cells = np.maximum(np.rint((high - low) / require_positive("the mesh size", size)), 3)
     if np.prod(cells + 1) > MOST_VERTICES:
         raise InputError(f"this would take over {MOST_VERTICES:,} vertices; give a larger --mesh-size")
-    if len(low) == 1:
-        return dolfinx.mesh.create_interval(comm, int(cells[0]), [low[0], high[0]])
-    return dolfinx.mesh.create_rectangle(
-        comm, [low, high], cells.astype(int).tolist(), dolfinx.mesh.CellType.quadrilateral
-    )
+    return regular_mesh(comm, low, high, cells)
 
 
 def nearest(points: Array, targets: Array) -> Array:
@@ -47,9 +44,11 @@ def ground_level(stations: Array, heights: Array, targets: Array) -> Array:
     """Linear between the stations, and that of the nearest one outside them."""
     if np.ptp(heights) == 0:
         return np.full(len(targets), heights[0])
+    # On a grid, the stations' order would decide how each square is cut into triangles.
+    order = np.lexsort([heights, *stations.T])
+    stations, heights = stations[order], heights[order]
     if stations.shape[1] == 1:
-        order = np.argsort(stations[:, 0], kind="stable")
-        return np.interp(targets[:, 0], stations[order, 0], heights[order])
+        return np.interp(targets[:, 0], stations[:, 0], heights)
     outside, origin = heights[nearest(stations, targets)], stations.mean(axis=0)
     try:
         inside = LinearNDInterpolator(stations - origin, heights)(targets - origin)

@@ -11,7 +11,8 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from fem_inverse.core.arrays import Array
+from fem_inverse.core.arrays import Array, as_real
+from fem_inverse.core.cautions import noting
 from fem_inverse.core.errors import InputError, require_positive
 from fem_inverse.core.export import Export, InterfaceView, MeshView
 from fem_inverse.core.matrices import multiply, shell_matrix
@@ -20,9 +21,12 @@ from fem_inverse.core.parallel import joined, total
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.result import Result
 from fem_inverse.core.space import Space
+from fem_inverse.core.table_space import TableSpace
+from fem_inverse.core.watch import Watch
 from fem_inverse.fem.domain import as_domain
 from fem_inverse.fem.dual_cells import dual_intervals, dual_polygons
 from fem_inverse.fem.fields import export_fields, uncertainty_fields
+from fem_inverse.fem.inputs import geometry
 from fem_inverse.fem.probes import as_points, locate_inside, probe_matrix
 from fem_inverse.fem.spaces import FunctionSpace
 from fem_inverse.models.gravity.ground import covering_mesh, ground_level, nearest
@@ -80,8 +84,10 @@ class GravityProblem(Operator):
             raise InputError("the interface needs a 1D mesh for a profile, or a 2D one for a map")
         self.points, self.comm = np.ascontiguousarray(as_points(self.mesh, points)), self.mesh.mesh.comm
         self._space = dolfinx.fem.functionspace(self.mesh.mesh, ("Lagrange", 1))
-        self.domain = self.own(FunctionSpace(self.mesh, self._space, prior, prior_length, smooth=True))
-        self.range = Space.of_readings(self.comm, self.points)
+        self.warnings: list[str] = list(self.mesh.warnings)
+        with noting(self.warnings):
+            self.domain = self.own(FunctionSpace(self.mesh, self._space, prior, prior_length, smooth=True))
+        self.range = TableSpace(self.comm, self.points)
 
         vertices, standing = self.domain.points, self._set_surface(heights, surface)
         assert vertices is not None
@@ -94,7 +100,6 @@ class GravityProblem(Operator):
             if self.mesh.dimension == 1
             else Polygons(self.points, standing, *dual_polygons(self._space), vertices)
         )
-        self._factor = GRAVITATION * contrast * (1 if reference_depth is None else -1)
         self._neutral = self._sheets.potential(self._top - (reference_depth or 0.0))
         self._keeps = self.range.size * self.domain.size <= _KEPT_NUMBERS
         self._levels = np.full(len(vertices), np.nan)
@@ -102,6 +107,12 @@ class GravityProblem(Operator):
         shape = (self.range.local_size, self.domain.local_size)
         self._matrix = self.own(shell_matrix(self.comm, shape, self._tangent, self._transposed))
         self._boreholes: list[tuple[Array, Array, bool]] = []
+        fixed = [*geometry(self.mesh.mesh), lambda: self.points, lambda: self.reference_depth or 0.0]
+        self.watch = Watch(self.comm, fixed, "the mesh, a station or the reference depth", [lambda: self.contrast])
+
+    @property
+    def _factor(self) -> float:
+        return GRAVITATION * self.contrast * (1 if self.reference_depth is None else -1)
 
     def _set_surface(self, heights: Any, surface: float | None) -> Array:
         self._heights = np.zeros(len(self.points)) + (
@@ -130,10 +141,15 @@ class GravityProblem(Operator):
         return self.reference_depth or 0.0
 
     def __call__(self, x: Array) -> Array:
-        return self._factor * total(self.comm, self._neutral - self._sheets.potential(self._top - x))[self.range.owned]
+        potential = self._sheets.potential(self._levels_of(x))
+        return self._factor * total(self.comm, self._neutral - potential)[self.range.owned]
+
+    def _levels_of(self, depths: Array) -> Array:
+        self.catch_up()
+        return self._top - self.domain.vector(depths)
 
     def derivative(self, x: Array) -> PETSc.Mat:
-        if not np.array_equal(self._levels, levels := self._top - x):
+        if not np.array_equal(self._levels, levels := self._levels_of(x)):
             self._levels = levels
             if self._keeps:
                 self._kept.fill(0.0)
@@ -171,21 +187,24 @@ class GravityProblem(Operator):
         return self._factor**2 * out
 
     def _probe(self, points: Array, scope: Owner) -> tuple[PETSc.Mat, Space]:
-        places = Space.of_readings(self.comm, as_points(self.mesh, points))
-        return scope.own(probe_matrix(self._space, locate_inside(self.mesh, points), places)), places
+        places = TableSpace(self.comm, as_points(self.mesh, points))
+        return scope.own(
+            probe_matrix(self._space, locate_inside(self.mesh, points, "boreholes or points"), places)
+        ), places
 
     def depths(self, x: Array, points: Any) -> Array:
         """The interface's depth at these points, on every rank."""
         with Owner() as scope:
             probe, places = self._probe(_rows(points), scope)
-            return places.gather(multiply(probe, x))
+            return places.gather(multiply(probe, self.domain.vector(x)))
 
     def add_boreholes(self, points: Any, depths: Any, *, withheld: bool = False) -> None:
         """Known depths. The report shows them, and unless they are `withheld`, a fit meets them."""
-        points, depths = _rows(points), np.ravel(depths).astype(float)
+        points, depths = _rows(points), as_real(depths, "the depths").flatten()
         if len(points) != len(depths) or not (np.isfinite(depths) & (depths >= 0)).all():
             raise InputError("each borehole needs one depth, which counts down from the surface and is not negative")
-        locate_inside(self.mesh, as_points(self.mesh, points))
+        with noting(self.warnings):
+            locate_inside(self.mesh, as_points(self.mesh, points), "boreholes or points")
         self._boreholes.append((points, depths, withheld))
 
     def default_bounds(self, lower: float = 0.0, upper: float = np.inf) -> dict[str, Array]:
@@ -225,5 +244,5 @@ class GravityProblem(Operator):
 
 
 def _rows(points: Any) -> Array:
-    points = np.asarray(points, float)
+    points = as_real(points, "the points").copy()
     return points[:, None] if points.ndim == 1 else points

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from dataclasses import replace
 from typing import Any
 
@@ -9,11 +10,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.cautions import caution
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.export import Export
 from fem_inverse.core.matrices import multiply, shell_matrix
 from fem_inverse.core.operator import Operator
-from fem_inverse.core.parallel import total
+from fem_inverse.core.parallel import anywhere, total
 from fem_inverse.core.result import Result
 from fem_inverse.models.gravity.problem import GravityProblem
 
@@ -25,7 +27,7 @@ class WithRegional(Operator):
     a basin comes up to the surface somewhere, and a buried interface stays near its reference depth.
 
     Args:
-        values, errors: Those that the solver gets.
+        values, errors: Those that the solver gets. A fit of others takes their place.
         regional: "offset", "trend", or a known offset in mGal.
     """
 
@@ -34,24 +36,30 @@ class WithRegional(Operator):
     def __init__(self, model: GravityProblem, values: Any, regional: str | float, errors: Any = None) -> None:
         if isinstance(regional, str) and regional not in ("offset", "trend"):
             raise InputError(f"the regional field is 'offset', 'trend' or a number, not {regional!r}")
-        self.model, self.domain, self.range = model, model.domain, model.range
+        self.model, self.domain, self.range, self.warnings = model, model.domain, model.range, model.warnings
         self._centre, self._extent = model.points.mean(axis=0), np.ptp(model.points, axis=0).max() or 1.0
         basis = np.column_stack([np.ones(self.range.size), (model.points - self._centre) / self._extent])
-        basis = basis[:, : {"offset": 1, "trend": 3}.get(str(regional), 0)]
-        measured, deviations = (
-            self.range.gather(self.range.vector(each)) for each in (values, 1.0 if errors is None else errors)
-        )
-        if np.isfinite(measured).sum() <= basis.shape[1] + 1:
-            raise InputError("there are too few stations to fit a regional field as well")
-        roots = np.where(np.isnan(measured), 0.0, 1 / deviations)
-        self._basis = basis[self.range.owned]
-        self._fit = (np.linalg.pinv(basis * roots[:, None], 1e-9) * roots)[:, self.range.owned]
-        self._measured, self._known = (
-            np.nan_to_num(measured)[self.range.owned],
-            0.0 if isinstance(regional, str) else regional,
-        )
+        self._whole_basis = basis[:, : {"offset": 1, "trend": 3}.get(str(regional), 0)]
+        self._basis, self._known = self._whole_basis[self.range.owned], 0.0 if isinstance(regional, str) else regional
+        self._take(self.range.vector(values), self.range.vector(1.0 if errors is None else errors))
         shape = (self.range.local_size, self.domain.local_size)
         self._matrix = self.own(shell_matrix(model.comm, shape, self._tangent, self._transposed))
+
+    def _take(self, measured: Array, errors: Array) -> None:
+        self._measured, self._roots = _weighed(measured, errors)
+        roots = self.range.gather(self._roots)
+        if np.count_nonzero(roots) <= self._basis.shape[1] + 1:
+            raise InputError("there are too few stations to fit a regional field as well")
+        self._fit = (np.linalg.pinv(self._whole_basis * roots[:, None], 1e-9) * roots)[:, self.range.owned]
+
+    def expect(self, measured: Array, errors: Array) -> None:
+        same = np.array_equal(_weighed(measured, errors), (self._measured, self._roots))
+        if self._basis.shape[1] and anywhere(self.model.comm, not same):
+            self._take(measured, errors)
+            caution(self.model.comm, "The regional field now goes by this fit's readings and errors, which are new.")
+
+    def catch_up(self) -> Any:
+        return self.model.catch_up(), zlib.crc32(self._measured.tobytes() + self._roots.tobytes())
 
     def default_guess(self, measured: Array) -> float:
         return self.model.default_guess(measured)
@@ -89,3 +97,8 @@ class WithRegional(Operator):
             {"at": self._centre.tolist(), "mGal per km": [1000 * s / self._extent for s in slopes]} if slopes else {}
         )
         return replace(export, facts=export.facts | {"regional": regional})
+
+
+def _weighed(measured: Array, errors: Array) -> tuple[Array, Array]:
+    """The readings and the roots of their weights, both zero where one is missing."""
+    return np.nan_to_num(measured), np.divide(1, errors, out=np.zeros(len(errors)), where=~np.isnan(measured))

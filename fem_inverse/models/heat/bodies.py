@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_inverse.core.arrays import Array
+from fem_inverse.core.arrays import Array, as_real
 from fem_inverse.core.errors import InputError, require_positive
 from fem_inverse.fem.conduction import conduction_modes, layered
 from fem_inverse.fem.domain import GroupKey, as_domain
@@ -17,7 +17,7 @@ from fem_inverse.models.heat.response import HalfSpaceResponse, ModalResponse, R
 
 
 def _depths(sensors: Any, flux: bool, bottom: float = np.inf) -> Array:
-    depths = np.atleast_1d(np.asarray(sensors, dtype=float))
+    depths = np.atleast_1d(as_real(sensors, "the depths").copy())
     if depths.ndim != 1 or len(depths) == 0 or not np.isfinite(depths).all() or (depths < 0).any():
         raise InputError("give each sensor's depth as one number, zero or more")
     if not flux and (depths == 0).any():

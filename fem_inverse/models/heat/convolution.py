@@ -30,7 +30,6 @@ class Grid:
         places = np.where(np.abs(places - np.rint(places)) < 1e-3, np.rint(places), places).clip(0, history.size - 1)
         after = np.ceil(places).astype(int)
         rows = np.flatnonzero((after >= history.offset) & (after < history.offset + history.local_size))
-        rows = rows[np.argsort(places[rows], kind="stable")]
         return Grid(history, rows, after[rows], 1 - (after - places)[rows])
 
     def interpolated(self, values: Array) -> Array:
@@ -69,11 +68,14 @@ class Grid:
         bands = np.array([np.r_[0, np.diag(F, -1)], np.diag(F), np.r_[np.diag(F, 1), 0], column])
         F[:, -2] += column
         history = self.history
-        ends = sensors * np.searchsorted(self.after, history.offset + np.arange(history.local_size), side="right")
-        which, shares = np.tile(np.arange(sensors), len(self.rows)), np.repeat(self.shares, sensors)
+        by_time, nodes = np.lexsort((self.shares, self.after)), history.offset + np.arange(history.local_size)
+        ends = sensors * np.searchsorted(self.after[by_time], nodes, side="right")
+        which, shares = np.tile(np.arange(sensors), len(by_time)), np.repeat(self.shares[by_time], sensors)
+        readings = sensors * np.repeat(by_time, sensors) + which
         outputs = np.stack([output, output @ F], axis=1)
+        prior = history.markov_chain()
         return Recursion(
-            history.comm, start, bands, outputs, ends, which, shares, *history.markov_chain(), history.offset == 0
+            history.comm, start, bands, outputs, ends, readings, which, shares, *prior, history.offset == 0
         )
 
 
@@ -87,8 +89,11 @@ def shell(recursion: Recursion) -> PETSc.Mat:
         columns = block[:, None] if block.ndim == 1 else block
         out = np.zeros((columns.shape[1], shape[backward]))
         for column, result in zip(columns.T, out, strict=True):
-            sweep = partial(correlate if backward else convolve, recursion.arrays, np.array(column), result)
+            given = column[recursion.order] if backward else np.array(column)
+            sweep = partial(correlate if backward else convolve, recursion.arrays, given, result)
             recursion.relay((len(recursion.start) + 2,), sweep, backward)
+            if not backward:
+                result[recursion.order] = result.copy()
         return out[0] if block.ndim == 1 else out.T
 
     return shell_matrix(recursion.comm, shape, partial(apply, False), partial(apply, True))

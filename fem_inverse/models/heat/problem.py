@@ -9,19 +9,24 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fem_inverse.core.arrays import Array
+from fem_inverse.core.arrays import Array, as_real
+from fem_inverse.core.cautions import caution, noting
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.export import Export, SeriesView
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.operator import LinearOperator
-from fem_inverse.core.parallel import joined, on_root, total
+from fem_inverse.core.parallel import joined, on_root, same_everywhere, total
 from fem_inverse.core.result import Result
 from fem_inverse.core.sparse import SparseForm
 from fem_inverse.core.table_space import TableSpace
+from fem_inverse.core.watch import Watch
+from fem_inverse.fem import inputs
+from fem_inverse.fem.domain import as_domain
 from fem_inverse.fem.fields import uncertainty_fields, within_bounds, write_xdmf
+from fem_inverse.fem.spaces import check_prior_length
 from fem_inverse.fem.timeline import TimeSpace
 from fem_inverse.models.heat import convolution
-from fem_inverse.models.heat.bodies import Body
+from fem_inverse.models.heat.bodies import Body, Solid
 from fem_inverse.models.heat.realisation import realise
 from fem_inverse.models.heat.response import HalfSpaceResponse, Response, response_times
 
@@ -42,7 +47,8 @@ class HeatProblem(LinearOperator):
     Readings have a row for each time and a column for each sensor; NaN marks a missing one.
 
     Args:
-        times: Seconds, or `numpy.datetime64` stamps. Steps may be uneven, and may have gaps.
+        times: Seconds, `numpy.timedelta64` spans or `numpy.datetime64` stamps, in any order. Steps may be
+            uneven, and may have gaps.
         sensors: A depth in metres for each sensor, or for a `Solid` its coordinates.
         body: A `HalfSpace`, a `Wall` or a `Solid`.
         unknown: "temperature", or "flux" for the heat flux into the surface in W/m².
@@ -76,11 +82,23 @@ class HeatProblem(LinearOperator):
     ) -> None:
         if unknown not in ("temperature", "flux"):
             raise InputError(f"the unknown is 'temperature' or 'flux', not {unknown!r}")
-        self.unknown, self.comm, self.times = unknown, comm, np.asarray(times)
+        self.unknown, self.comm, self.times = unknown, comm, _as_times(times)
+        if not same_everywhere(comm, self.times):
+            raise InputError("the ranks were given different times; every rank must pass them all")
         self.seconds, step = _seconds_and_step(self.times)
         first, last, flux = self.seconds.min(), self.seconds.max(), unknown == "flux"
         span = (step, 100 * (last - first))
-        response = body.response(sensors, flux, span)
+        self.warnings: list[str] = []
+        fixed = inputs.sources(vars(body))
+        if isinstance(body, Solid):
+            domain = as_domain(body.mesh)
+            self.warnings, fixed = list(domain.warnings), [*fixed, *inputs.geometry(domain.mesh)]
+        self.watch = Watch(comm, fixed, "the body")
+        with noting(self.warnings):
+            response = body.response(sensors, flux, span)
+            check_prior_length(comm, prior, prior_length, prior in ("h1", "tv") and not midpoint)
+            self._initial = 0.0 if midpoint and initial is None else initial
+            background = self._background(response, bool(getattr(body, "dirichlet", None)), ambient)
         delays = response_times(response, step, last - first)
         self._nearest, self._step = int(delays.argmin()), step
         self.response_time, self._at_rest = float(delays.min()), initial is not None or midpoint
@@ -101,17 +119,15 @@ class HeatProblem(LinearOperator):
         settle = 0.0 if self._at_rest else self.response_time / 2
         self.determined = (first + settle, last - self.response_time / 4)
         self._midpoint = midpoint
-        self._initial = 0.0 if midpoint and initial is None else initial
         length = _PRIOR_LENGTH * max(self.response_time, step) if prior_length is None else prior_length
-        background = self._background(response, bool(getattr(body, "dirichlet", None)), ambient)
-        try:
+        with self.building():
             start = first - (lead + midpoint / 2) * step
             history = self.own(
                 TimeSpace(comm, start, step, count, prior, length, _PAST * lead * step * (not flux), midpoint)
             )
             self.recorded = history.labels() >= lead
             self._grid = grid = convolution.Grid.of(history, lead + (self.seconds - first) / step)
-            readings = TableSpace(comm, self.seconds[:, None], grid.rows, len(response.gain))
+            readings = TableSpace(comm, self.seconds[:, None], grid.rows, len(response.gain), delays)
             # Before its first node, an unknown temperature has stayed at its first value for ever.
             steady = None if flux or self._at_rest else response.gain
             if midpoint:
@@ -131,18 +147,25 @@ class HeatProblem(LinearOperator):
             if self._initial is not None and not flux:
                 # The surface stood at the initial temperature before the record, and x counts from there.
                 self.background -= multiply(matrix, history.vector(self._initial))
-        except BaseException:
-            self.close()
-            raise
 
     def _background(self, response: Response, held: bool, ambient: float | None) -> Array:
         """What the sensors read while nothing has changed. `held`: part of the boundary has a fixed temperature."""
-        if self.unknown == "temperature":
-            return response.background + response.gain * (self._initial or 0.0)
         level = ambient if self._initial is None else self._initial
-        if level is None and not held:
+        if self.unknown == "temperature":
+            background = response.background + response.gain * (self._initial or 0.0)
+        elif level is None and not held:
             raise InputError("a flux sets only changes of temperature; give `ambient`, such as the first reading")
-        return response.background + (0.0 if held or level is None else level)
+        else:
+            background = response.background + (0.0 if held or level is None else level)
+        if ambient is not None and (self.unknown == "temperature" or held or self._initial is not None):
+            caution(self.comm, "The ambient temperature plays no part: it is for a flux into a body of unknown level.")
+        if held and self._initial is not None and not np.allclose(background, self._initial, 1e-6, 0.0):
+            caution(
+                self.comm,
+                "A body with a fixed temperature on its boundary cannot rest at another, so it was taken to start in "
+                f"its steady state, in which the sensors read {', '.join(f'{each:.6g}' for each in background)}.",
+            )
+        return background
 
     def default_guess(self, measured: Array) -> Any:
         """For a temperature, the constant that fits best, so that °C and K give the same answer; for a flux, zero.
@@ -172,14 +195,14 @@ class HeatProblem(LinearOperator):
 
     def history(self, solution: Array) -> Array:
         """The unknown at each of the times, in their order, on every rank."""
-        values = self._grid.interpolated(solution)
+        values = self._grid.interpolated(self.domain.vector(solution))
         return joined(self.comm, values)[np.argsort(joined(self.comm, self._grid.rows))]
 
     def mean(self, start: Any, end: Any) -> Array:
         """This rank's entries of ℓ, where ℓ·x is the unknown's mean from `start` to `end`, given as the times are."""
         stamped, step = np.issubdtype(self.times.dtype, np.datetime64), self._step
         try:
-            ends = np.array([start, end], "datetime64[us]" if stamped else float)
+            ends = np.array([start, end], "datetime64[us]") if stamped else _as_times([start, end]).astype(float)
         except (TypeError, ValueError):
             raise InputError(f"give the start and the end as {'stamps' if stamped else 'seconds'}") from None
         low, high = (ends - self.times.min()) / np.timedelta64(1, "s") if stamped else ends
@@ -245,6 +268,14 @@ def _resting_level(seconds: Array, levels: Array, response_time: float) -> float
 def _as_text(stamps: Array) -> Array:
     whole = (stamps == stamps.astype("datetime64[s]")).all()
     return np.datetime_as_string(stamps, "s" if whole else "us")
+
+
+def _as_times(times: Any) -> Array:
+    """A copy, as stamps or as seconds."""
+    given = np.asanyarray(times)
+    if given.dtype.kind == "m":
+        return given / np.timedelta64(1, "s")
+    return np.array(given if given.dtype.kind in "Mi" and not np.ma.is_masked(given) else as_real(given, "the times"))
 
 
 def _seconds_and_step(times: Array) -> tuple[Array, float]:

@@ -69,17 +69,17 @@ class JointSpectProblem(Operator):
 
     def parts(self, x: Array) -> tuple[Array, Array]:
         """The activity and μ as arrays [x, y, z], on every rank."""
-        activity, change = np.split(x, 2)
+        activity, change = np.split(self.domain.vector(x), 2)
         return self._camera.images.whole(activity), self._camera.images.whole(self._guess + change)
 
     def __call__(self, x: Array) -> Array:
-        activity, change = np.split(x, 2)
+        activity, change = np.split(self.domain.vector(x), 2)
         camera = self._camera
         return camera.project(camera.marched(activity), camera.optical(self._guess + change)) + self._scatter
 
     def derivative(self, x: Array) -> PETSc.Mat:
-        activity, change = np.split(x, 2)
-        self._activity, self._mu = self._camera.marched(activity.copy()), self._camera.optical(self._guess + change)
+        activity, change = np.split(self.domain.vector(x), 2)
+        self._activity, self._mu = self._camera.marched(activity), self._camera.optical(self._guess + change)
         return self._matrix
 
     def _tangent(self, step: Array) -> Array:
@@ -104,7 +104,7 @@ class BilinearSpectProblem(JointSpectProblem):
     """
 
     def __call__(self, x: Array) -> Array:
-        camera = self._camera
+        camera, x = self._camera, self.domain.vector(x)
         linear = camera.project(camera.marched(np.split(x, 2)[0]), camera.optical(self._guess))
         return linear + self.bilinear_part(x) + self._scatter
 
@@ -113,7 +113,7 @@ class BilinearSpectProblem(JointSpectProblem):
         return camera.project(camera.marched(activity), camera.optical(self._guess), camera.optical(change))
 
     def derivative(self, x: Array) -> PETSc.Mat:
-        activity, change = np.split(x, 2)
+        activity, change = np.split(self.domain.vector(x), 2)
         self._change = self._camera.optical(change)
         return super().derivative(np.concatenate([activity, np.zeros_like(change)]))
 

@@ -13,9 +13,9 @@ from fem_inverse.core.matrices import multiply
 from fem_inverse.core.operator import LinearOperator
 from fem_inverse.core.parallel import anywhere, largest, total
 from fem_inverse.core.result import Result
-from fem_inverse.core.space import Space
 from fem_inverse.solvers.bounds import Bounds
 from fem_inverse.solvers.convex.interior import InteriorPoint
+from fem_inverse.solvers.entry import follows_fit
 from fem_inverse.solvers.linear.problem import Problem
 from fem_inverse.solvers.linearised import Linearised
 
@@ -50,6 +50,7 @@ class Interval:
     assumptions: list[str]
 
 
+@follows_fit
 def guaranteed_interval(
     result: Result, quantity: Any, *, noise: float | None = None, name: str = "quantity"
 ) -> Interval:
@@ -75,8 +76,7 @@ def guaranteed_interval(
     if anywhere(space.comm, ~np.isfinite(quantity)) or not anywhere(space.comm, quantity):
         raise InputError("the quantity's coefficients must be finite, and not all zero")
     level, assumptions = _level(result, noise)
-    # The result's arrays are this rank's entries already, which a plain space takes as they are.
-    around = Linearised(model, result.solution, result.fitted, Space(space.comm, model.range.weights))
+    around = Linearised(model, result.solution, result.fitted)
     problem = Problem(around, np.where(result.used, result.measured, np.nan), result.errors, result.solution)
     given, size = result.bounds or Bounds.none(space), _size(result, problem, level)
     box = Bounds(

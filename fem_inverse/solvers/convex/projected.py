@@ -55,6 +55,12 @@ class Projected:
 
     def minimise(self, start: Point, alpha: float | None, level: float | None, tolerance: float) -> Point | None:
         """From the coefficients of `start`. None if the method does not get there."""
+        try:
+            return self._iterate(start, alpha, level, tolerance)
+        except LinearSolveError:
+            return None
+
+    def _iterate(self, start: Point, alpha: float | None, level: float | None, tolerance: float) -> Point | None:
         problem, columns = self.problem, self.columns
         if not self.linf:
             columns.add_all()
@@ -85,10 +91,7 @@ class Projected:
                 dual = _Dual(
                     np.pad(dual.q, (0, len(columns) - len(dual.q))), dual.x, columns.pick(predicted), dual.square
                 )
-            try:
-                following, length = self._step(dual, point.alpha, level, damping * min(gap, 1.0), min(gap, 1.0))
-            except LinearSolveError:
-                return None
+            following, length = self._step(dual, point.alpha, level, damping * min(gap, 1.0), min(gap, 1.0))
             dual, damping = following, damping * (0.1 if length == 1 else 1.0 if length > 0.1 else 30.0)
             if damping > 1e6:
                 return None
@@ -109,8 +112,8 @@ class Projected:
             before, x = x, np.minimum(np.maximum(ahead + lengths * (force - space.gram(ahead)), self._low), self._high)
             ahead = x + (1 - root) / (1 + root) * (x - before)
             if sweep % 4 == 3 and largest(comm, np.abs(x - before)) <= 1e-11 * largest(comm, np.abs(x)):
-                break
-        return _Dual(q, x, total(comm, x @ self._rows), space.inner(x, x))
+                return _Dual(q, x, total(comm, x @ self._rows), space.inner(x, x))
+        raise LinearSolveError("the projection onto the bounds did not settle")
 
     def _objective(self, dual: _Dual, alpha: float, level: float | None) -> float:
         """The dual function's negative."""

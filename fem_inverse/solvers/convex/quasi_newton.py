@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.callbacks import unwrapped
-from fem_inverse.core.linear_solver import default_options
+from fem_inverse.core.ksp_options import default_options
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.progress import progress
 from fem_inverse.core.resources import Owner

@@ -7,14 +7,18 @@ A model's K = P·A⁻¹·B is never formed: its state and its adjoint state join
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError, LinearSolveError
-from fem_inverse.core.linear_solver import LinearSolver, direct
+from fem_inverse.core.ksp_options import saddle_point
+from fem_inverse.core.linear_solver import LinearSolver
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.parallel import joined, largest, total
+from fem_inverse.core.residuals import Accuracy, Check
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.sparse import Entries, HasSparseForm, SparseForm
 from fem_inverse.solvers.convex.pattern import Pattern
@@ -23,7 +27,8 @@ from fem_inverse.solvers.linear.problem import Problem
 # Up to this many readings, dense rows of K factorise faster than the state equation does.
 _FEW_READINGS = 100
 MOST_DENSE_ENTRIES, MOST_UNKNOWNS = 30_000_000, 5_000_000
-_REFINEMENTS = 3
+# Near the end the matrix is all but singular. The duality gap judges the outcome of a step that is not exact.
+_AIM, _LEAST = Accuracy(share=1e-11), Accuracy(share=1e-4, backward=1e-8)
 
 
 def sparse_form(problem: Problem) -> SparseForm | None:
@@ -80,9 +85,8 @@ class Saddle(Owner):
         self._values, self._start = pattern.values.astype(float), 2 * len(below.values)
         self._pattern = self.own(Pattern(comm, len(own), pattern.rows, pattern.columns))
         self.matrix = self._pattern.matrix
-        # Pairing each state with its adjoint before ordering avoids pivots on the zero diagonal.
-        pairing = {"mat_mumps_icntl_6": 5, "mat_mumps_icntl_12": 2} if form else {"mat_mumps_icntl_7": 6}
-        self._options = direct(symmetric=True) | pairing | {"mat_mumps_icntl_8": 7, "mat_mumps_icntl_14": 200}
+        self._options = saddle_point(comm, paired=form is not None) | {"mat_mumps_icntl_8": 7}
+        self._options |= {} if form else {"mat_mumps_icntl_7": 6}  # the ordering for dense rows
         self._solver: LinearSolver | None = None
 
     def _placed(self, row_block: int, column_block: int, entries: Entries) -> Entries:
@@ -104,25 +108,17 @@ class Saddle(Owner):
 
     def solve(self, force: Array, target: Array) -> tuple[Array, Array]:
         right = np.concatenate([force, target, np.zeros(2 * self._sizes[2])])
+        if self._solver is None:
+            self._solver = self.own(LinearSolver(self.matrix, "interior_point_", self._options, check=self._check))
         try:
-            found = self._refined(right)
+            found = self._solver.solve(right)
         except LinearSolveError:
-            # The pivots may have outgrown the first ordering.
-            self.release(self._solver)
-            self._solver = None
-            found = self._refined(right)
+            self._solver.restart()  # the pivots may have outgrown the first ordering
+            found = self._solver.solve(right)
         return found[: len(force)], found[len(force) : len(force) + len(target)]
 
-    def _refined(self, right: Array) -> Array:
-        if self._solver is None:
-            self._solver = self.own(LinearSolver(self.matrix, "interior_point_", self._options))
-        found, size = self._solver.solve(right), largest(self.comm, np.abs(right))
-        for _ in range(_REFINEMENTS):
-            residual = right - multiply(self.matrix, found)
-            if largest(self.comm, np.abs(residual)) <= 1e-11 * size:
-                break
-            found += self._solver.solve(residual)
-        return found
+    def _check(self) -> Check:
+        return replace(Check.of(self.matrix), aim=_AIM, least=_LEAST)
 
 
 def _rows(problem: Problem, factors: Array) -> Entries:

@@ -16,11 +16,12 @@ from fem_inverse.core.operator import Operator
 from fem_inverse.core.progress import progress
 from fem_inverse.core.result import Result
 from fem_inverse.solvers.bounds import Bounds
+from fem_inverse.solvers.entry import public_fit
 from fem_inverse.solvers.flows.stepper import INTEGRATORS, Stepper
 from fem_inverse.solvers.flows.systems import InverseFree, Regularised, Schedule
 from fem_inverse.solvers.nonlinear.fit import fit_nonlinear
 from fem_inverse.solvers.nonlinear.functional import Failure, Functional, State
-from fem_inverse.solvers.resumable import resumable
+from fem_inverse.solvers.readings import LEVELLED
 
 METHODS = ("flow", "inverse-free", "irgn", "inverse-free-irgn")
 # B has this many entries squared, and each of its columns costs a derivative and an adjoint.
@@ -32,7 +33,7 @@ _IRGN_RATIO = 0.6
 _STEPS_BETWEEN_RESTARTS = 20
 
 
-@resumable
+@public_fit
 def fit_flow(
     model: Operator,
     values: Any,
@@ -115,13 +116,15 @@ def fit_flow(
         system.exact_start = exact_start
 
     history: list[dict[str, Any]] = []
+    ceiling = (noise or 0.0) * functional.chance()
     try:
         with Stepper(system, system.first(state.x), integrator, step or 0.1, end or 1e300) as stepper:
-            state, failure = _follow(stepper, end, level, history, monitor), None
+            state, failure = _follow(stepper, end, level, ceiling, history, monitor), None
     except Failure as stopped:
         state, failure = stopped.state, str(stopped)
     last = history[-1]
     reason = "it reached the end time" if level is None else f"the RMS residual fell to {level:.4g}"
+    reason = LEVELLED if level is not None and state.misfit > level else reason
     details = {"fit": "l2", "method": method, "integrator": integrator, "noise_level": noise, **last}
     details |= {"solution_norm": details.pop("norm"), "work": dict(functional.work)}
     rule = "" if level is None else f", by the discrepancy principle for the {source} noise"
@@ -161,8 +164,9 @@ def _schedule(epsilon: Any, scale: float, geometric: bool) -> Schedule:
 
 
 def _follow(
-    stepper: Stepper, end: float | None, level: float | None, history: list[dict[str, Any]], monitor: Any
+    stepper: Stepper, end: float | None, level: float | None, ceiling: float, history: list[dict], monitor: Any
 ) -> State:
+    """Until `end` or the misfit `level`; or until the misfit levels off, which may happen below `ceiling`."""
     system, steps = stepper.system, 0
     now, vector = 0.0, stepper.vector
     state = first = system.state(vector)
@@ -197,6 +201,8 @@ def _follow(
                     f"the flow is only at t = {now:.4g} after {steps:,} steps; use the integrator 'implicit'", state
                 )
             if level is not None and _levelled(history):
+                if state.misfit <= ceiling:
+                    break
                 raise Failure(system.functional.unreachable(level), state)
             try:
                 following = system.state(stepper.vector) if stepper.advance() else None

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import EvaluationError, LinearSolveError
-from fem_inverse.core.linear_solver import default_options
+from fem_inverse.core.ksp_options import default_options
 from fem_inverse.core.matrices import Shell, shell_matrix
 from fem_inverse.core.parallel import total
 from fem_inverse.core.resources import Owner
@@ -73,14 +73,22 @@ class Stepper(Owner):
         self._inverse.forward = self.system.shifted_inverse(time, u.array_r, shift, self._scope)
 
     def _settled(self, snes: PETSc.SNES, iteration: int, _: Any) -> int:
-        """Newton's method has done enough once its update is well below the error that a step may make."""
+        """Newton's method has done enough once its update is well below the error that a step may make.
+
+        So must be the update that the true residual still calls for, whatever solver made the last one.
+        """
         reasons = PETSc.SNES.ConvergedReason
         if iteration == 0:
             return reasons.ITERATING
+
+        def is_small(update: Array) -> bool:
+            shares = update / self._allowed.array_r
+            return bool(total(self.system.domain.comm, shares @ shares) <= 0.3**2 * self._vector.getSize())
+
         with Owner() as scope:
-            update = scope.own(snes.getSolutionUpdate()).array_r / self._allowed.array_r
-        if total(self.system.domain.comm, update @ update) <= 0.3**2 * self._vector.getSize():
-            return reasons.CONVERGED_SNORM_RELATIVE
+            update, residual = (scope.own(each).array_r for each in (snes.getSolutionUpdate(), snes.getFunction()[0]))
+            if is_small(update) and is_small(self._inverse.forward(residual)):
+                return reasons.CONVERGED_SNORM_RELATIVE
         return reasons.ITERATING if iteration < 8 else reasons.DIVERGED_MAX_IT
 
     @property

@@ -14,6 +14,7 @@ from fem_inverse.core.result import Result
 from fem_inverse.solvers.bounds import Bounds
 from fem_inverse.solvers.convex.path import ConvexPath
 from fem_inverse.solvers.convex.rules import choose
+from fem_inverse.solvers.entry import public_fit
 from fem_inverse.solvers.linear.forms import Forms
 from fem_inverse.solvers.linear.least_squares import LeastSquaresPath
 from fem_inverse.solvers.linear.linf import LinfPath
@@ -21,7 +22,6 @@ from fem_inverse.solvers.linear.noise import rounding_step
 from fem_inverse.solvers.linear.outliers import Screening, screen
 from fem_inverse.solvers.linear.problem import Problem, Stalled
 from fem_inverse.solvers.linear.rules import PAPER_SIGMA, Chooser
-from fem_inverse.solvers.resumable import resumable
 
 RULES = ("auto", "balance", "balance-paper", "discrepancy")
 _TAILS = "The residuals do not look bounded: the largest few decide an L∞ fit. Least squares (--fit l2) may do better."
@@ -34,7 +34,7 @@ def outlier_warning(count: int, where: str = "") -> str:
     )
 
 
-@resumable
+@public_fit
 def fit_linf(
     model: Operator,
     values: Any,
@@ -78,7 +78,7 @@ def fit_linf(
     return _fit("linf", model, values, alpha, noise, errors, guess, method, sigma, keep_outliers, lower, upper)
 
 
-@resumable
+@public_fit
 def fit_l2(
     model: LinearOperator,
     values: Any,

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.parallel import anywhere, joined, total
+from fem_inverse.core.parallel import anywhere, bounding_box, joined, total
 from fem_inverse.solvers.linear.forms import Forms
 from fem_inverse.solvers.linear.least_squares import LeastSquaresPath
+from fem_inverse.solvers.linear.neighbours import nearest_values
 from fem_inverse.solvers.linear.noise import Scatter, estimate_scatter
 from fem_inverse.solvers.linear.problem import Problem
 
@@ -71,7 +72,7 @@ def screen(forms: Forms, bound: float | None, step: float | None, set_aside: boo
 
 def _quantiles(problem: Problem, values: Array, shares: list[float]) -> Array:
     """Of the sizes over the readings in use, or over a seeded sample of very many."""
-    sampled = problem.used & (np.abs(problem.space.random(0)) * problem.count <= _SAMPLE)
+    sampled = problem.used & (np.abs(problem.draws(0)) * problem.count <= _SAMPLE)
     return np.quantile(joined(problem.comm, np.abs(values[sampled])), shares)
 
 
@@ -88,15 +89,14 @@ def _tail_limit(problem: Problem, sizes: Array) -> float:
 def _any_spike(problem: Problem, innocent: float) -> bool:
     """A cheap first look, with no solve: does any reading stand out from the median of its neighbours?"""
     points, used = problem.space.points, problem.used
-    if points is None or anywhere(problem.comm, used.sum() <= _NEIGHBOURS):
+    if points is None:
         return True
-    from scipy.spatial import KDTree  # late: SciPy takes a while
-
-    values, jumps = problem.data[used], np.zeros(len(used))
-    nearest = KDTree(points[used], balanced_tree=False).query(points[used], _NEIGHBOURS + 1)[1]
-    jumps[used] = values - np.sort(values[nearest[:, 1:]], axis=1)[:, _NEIGHBOURS // 2 - 1 : _NEIGHBOURS // 2 + 1].mean(
-        axis=1
-    )
+    # On a grid many neighbours are equally near. A seeded nudge settles that alike on any ranks and in any unit.
+    low, high = bounding_box(problem.comm, points)
+    nudges = np.column_stack([problem.draws(1 + axis) for axis in range(points.shape[1])])
+    places = (points - low) / (np.max(high - low) or 1.0) + 1e-9 * nudges
+    around, jumps = nearest_values(problem.comm, places[used], problem.data[used], _NEIGHBOURS), np.zeros(len(used))
+    jumps[used] = problem.data[used] - np.sort(around)[:, _NEIGHBOURS // 2 - 1 : _NEIGHBOURS // 2 + 1].mean(axis=1)
     return problem.peak(jumps) > max(innocent, 0.7 * _tail_limit(problem, jumps))
 
 

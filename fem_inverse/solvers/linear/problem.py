@@ -15,7 +15,7 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array, by_row
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.journal import Labels, Stage
+from fem_inverse.core.journal import Labels, Stage, journal_of
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.operator import LinearOperator
 from fem_inverse.core.parallel import anywhere, total
@@ -80,9 +80,24 @@ class Problem(Readings):
         """G times a vector or a block."""
         return self.observe(self.representers(coefficients))
 
+    @cached_property
+    def _identities(self) -> Array:
+        space, journal = self.space, journal_of(self.comm)
+        if journal and journal.store.draws_by_label:
+            return space.labels()
+        if (identities := space.identities()) is None:
+            # Readings with no place differ by their rows of K.
+            rows = space.gather(multiply(self.model.matrix, self.model.domain.random(0)))
+            identities = np.argsort(np.argsort(rows, kind="stable"))[space.owned]
+        return identities
+
+    def draws(self, seed: int) -> Array:
+        """Uniform noise in [−1, 1) that stays with each reading, in whatever order they came."""
+        return self.space.random(seed, self._identities)
+
     def probes(self, count: int) -> Array:
         """Seeded random signs on the readings in use, for estimates of traces."""
-        return np.sign([self.space.random(seed) for seed in range(count)]).T * self.used[:, None]
+        return np.sign([self.draws(seed) for seed in range(count)]).T * self.used[:, None]
 
     @cached_property
     def scale(self) -> float:

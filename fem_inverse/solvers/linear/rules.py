@@ -54,6 +54,7 @@ class Chooser:
 
     def __post_init__(self) -> None:
         self.problem = problem = self.path.problem
+        self._smooth = self.path
         self.signal = self.path.measure(problem.data)
         self.least = problem.model.least_noise * self.signal
         # The misfit that rounding alone leaves.
@@ -75,7 +76,7 @@ class Chooser:
             return self._balance_unit_free(self.path.scale)
         if noise is not None:
             level = f"the given noise level, {noise:.4g}" if self.problem.same_errors else "each reading's error"
-            return self._meet(noise, f"Discrepancy principle: the smallest solution that fits within {level}.")
+            return self._meet_noise(noise, f"Discrepancy principle: the smallest solution that fits within {level}.")
         if rule == "discrepancy":
             if not self.step:
                 raise InputError(
@@ -96,11 +97,45 @@ class Chooser:
 
     def _meet(self, level: float, explanation: str) -> Point:
         self.because(explanation, level)
+        return self._reach(level)
+
+    def _reach(self, level: float) -> Point:
         met = self.guess_is_allowed and self.signal <= level * (1 + 1e-9)
         return self._guess(np.inf) if met else self.path.meet(level)
 
+    def _meet_noise(self, noise: float, explanation: str) -> Point:
+        """A bound on the errors holds for certain, but their RMS may well come out above their deviation."""
+        if not isinstance(self._smooth, LeastSquaresPath):
+            return self._meet(noise, explanation)
+        ceiling, point = noise * self.problem.chance(), None
+        try:
+            point = self._meet(noise, explanation)
+            # Where the misfit is steep in α, what chance adds to it cannot have mattered.
+            if point.norm == 0 or self.path is not self._smooth or self._is_steep(point, ceiling):
+                return point
+        except Stalled as stalled:
+            if not stalled.point.misfit <= ceiling:
+                raise
+        scatter = estimate_scatter(LeastSquaresPath(self._smooth.forms))
+        # The most likely α is too small to use, so a point far below it has fitted the noise.
+        if point is not None and point.alpha >= scatter.fit.alpha / 3:
+            return point
+        try:
+            point = self._reach(min(max(scatter.level(self.problem.count), noise), ceiling))
+        except Stalled:
+            point = self._reach(ceiling)  # the bounds cost some misfit too
+        raised = (
+            f"These readings scatter more, as chance allows, so the RMS residual was let rise to {point.misfit:.4g}."
+        )
+        self.because(f"{explanation} {raised}", noise)
+        return point
+
+    def _is_steep(self, point: Point, ceiling: float) -> bool:
+        assert isinstance(self._smooth, LeastSquaresPath)
+        return LeastSquaresPath(self._smooth.forms).solve(30 * point.alpha).misfit > ceiling
+
     def _meet_rounding(self) -> Point:
-        return self._meet(
+        return self._meet_noise(
             self.floor,
             f"The readings are rounded to steps of {self.step:.4g}. Discrepancy principle: the smallest "
             f"solution that fits within the rounding error, {self.floor:.4g}.",

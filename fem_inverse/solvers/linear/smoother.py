@@ -21,12 +21,11 @@ class SmootherInverse(Inverse):
     def __init__(self, problem: Problem, ridge: Array) -> None:
         assert isinstance(problem.model, HasRecursion)
         self.recursion, self.errors = problem.model.recursion, problem.errors
-        model, self.active = self.recursion, np.isfinite(ridge)
-        self.size = len(model.start) + 2
-        count = int(self.active.sum())
-        # The sweeps see the active readings alone.
-        ends = np.r_[0, np.cumsum(self.active)][model.ends]
-        self.arrays = (*model.arrays[:4], ends, model.sensors[self.active], model.shares[self.active])
+        model, finite = self.recursion, np.isfinite(ridge)[self.recursion.order]
+        # The sweeps see the active readings alone, in the order of time.
+        self.active, self.size = model.order[finite], len(model.start) + 2
+        count, ends = len(self.active), np.r_[0, np.cumsum(finite)][model.ends]
+        self.arrays = (*model.arrays[:4], ends, model.sensors[finite], model.shares[finite])
         self.gains, self.spreads = np.zeros((count, self.size)), np.zeros(count)
         noise = (ridge * self.errors**2)[self.active]
         sweep = partial(_factorise, self.arrays, model.decay, model.variance, noise, self.gains, self.spreads)

@@ -6,7 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.linear_solver import LinearSolver, direct
+from fem_inverse.core.ksp_options import saddle_point
+from fem_inverse.core.linear_solver import LinearSolver
 from fem_inverse.core.matrices import multiply, scaled_rows
 from fem_inverse.core.operator import HasStateEquation
 from fem_inverse.core.resources import Owner
@@ -40,13 +41,7 @@ class StateInverse(Inverse):
                 Bt = scope.own(B.transpose(PETSc.Mat()))
                 blocks = [[misfit, At, None], [A, zero, B], [None, Bt, M]]
             matrix = self.own(scope.own(PETSc.Mat().createNest(blocks, comm=A.comm)).convert("aij", PETSc.Mat()))
-        # Pairing each state with its adjoint before ordering avoids pivots on the zero diagonal.
-        options = direct(symmetric=True) | {
-            "mat_mumps_icntl_6": 5,
-            "mat_mumps_icntl_12": 2,
-            "mat_mumps_icntl_14": 200,
-        }
-        self.solver = self.own(LinearSolver(matrix, "state_form_", options))
+        self.solver = self.own(LinearSolver(matrix, "state_form_", saddle_point(problem.comm)))
 
     def __call__(self, target: Array) -> Array:
         load = multiply(self.probe, target / (self.ridge * self.errors), transpose=True)

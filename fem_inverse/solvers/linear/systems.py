@@ -12,12 +12,17 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from fem_inverse.core.arrays import Array
+from fem_inverse.core.arrays import Array, by_row
 from fem_inverse.core.journal import pause
-from fem_inverse.core.linear_solver import LinearSolver, krylov
+from fem_inverse.core.ksp_options import krylov
+from fem_inverse.core.linear_solver import LinearSolver
 from fem_inverse.core.matrices import shell_matrix
+from fem_inverse.core.residuals import Accuracy, Check
 from fem_inverse.core.resources import Owner
 from fem_inverse.solvers.linear.problem import Problem
+
+# G is only as exact as the model, which may work in single precision or solve its PDE by multigrid.
+_AIM, _LEAST = Accuracy(share=1e-6, backward=1e-13), Accuracy(share=1e-4, backward=1e-11)
 
 
 class System(Protocol):
@@ -86,18 +91,24 @@ class KrylovSystem:
 
         def times(q: Array) -> Array:
             pause(self.comm)
-            return self.predict(spread(q))[active] + ridge[active] * q
+            return self.predict(spread(q))[active] + by_row(ridge[active], q) * q
+
+        def sizes() -> Array:
+            return self.problem.scale * total_count + ridge[active]
+
+        def check() -> Check:
+            return Check(self.comm, times, sizes, _AIM, _LEAST)
 
         count = int(active.sum())
-        if self.comm.allreduce(count) == 0:
+        if (total_count := self.comm.allreduce(count)) == 0:
             return np.zeros_like(targets)
         with Owner() as scope:
             matrix = scope.own(shell_matrix(self.comm, (count, count), times, times))
             if self.inverse is None:
-                solver = LinearSolver(matrix, "newton_", krylov("cg", "none", 20000))
+                solver = LinearSolver(matrix, "newton_", krylov("cg", "none", 20000), check=check)
             else:
                 # Flexible GMRES, since at large γ rounding makes the inverse slightly nonlinear.
                 inverse = scope.own(self.inverse(self.problem, ridge))
                 options = krylov("fgmres", "python", 300) | {"ksp_gmres_restart": 100}
-                solver = LinearSolver(matrix, "newton_", options, lambda r: inverse(spread(r))[active])
+                solver = LinearSolver(matrix, "newton_", options, lambda r: inverse(spread(r))[active], check=check)
             return spread(scope.own(solver).solve(targets[active]))

@@ -22,6 +22,8 @@ _ROUGH, _DECIDING = 0.3, 0.01
 _SAMPLE = 400
 # Most unknowns are smoother than the prior expects, which makes the most likely α too small.
 _EVIDENCE_FACTOR = 3.0
+# Values of α in a decade. They count from the first α, which has the problem's units.
+_GRID = 24
 
 
 @dataclass
@@ -80,11 +82,15 @@ class Continuation:
         if not self.iteration.as_printed:
             self._solve(self.alpha, 0.0)
 
-    def by_discrepancy(self, level: float, noise: float) -> None:
-        if not self.to_misfit(level):
-            raise Failure(self.iteration.functional.unreachable(noise), self.state)
-        self.refine(level)
+    def by_discrepancy(self, level: float, noise: float) -> bool:
+        """False if the misfit levels off above `level`, but no higher than chance may put that of the true solution."""
+        functional = self.iteration.functional
+        if met := self.to_misfit(level):
+            self.refine(level)
+        elif self.state.misfit > noise * functional.chance():
+            raise Failure(functional.unreachable(noise), self.state)
         self.finish()
+        return met
 
     def _least_noise(self) -> float:
         """What the model's own error and the readings' rounding leave at any rate."""
@@ -109,7 +115,8 @@ class Continuation:
                 return None
             wanted = _EVIDENCE_FACTOR * scatter.fit.alpha * path.problem.count / functional.count
             # On a grid, so that rounding does not move it; and by stages, to keep each linearisation honest.
-            wanted = max(10 ** (round(6 * np.log10(wanted)) / 6), self.alpha / 1000)
+            steps = round(_GRID * np.log10(wanted / self._first_alpha))
+            wanted = max(self._first_alpha * 10 ** (steps / _GRID), self.alpha / 1000)
             settled = self._started and wanted > self.alpha / 3
             while self._next() > 2 * wanted:
                 self._solve(self._next(), _ROUGH)
@@ -139,10 +146,11 @@ class Continuation:
 
 def _linearised(functional: Functional, state: State) -> LeastSquaresPath:
     """The least-squares fits of a sample of the readings by the model linearised at `state`."""
-    linear, space = Linearised(functional.model, state.x, state.fitted), functional.space
-    draws = np.where(functional.used, space.random(0), np.inf)
+    linear = Linearised(functional.model, state.x, state.fitted)
+    problem = Problem(linear, functional.measured, functional.errors, functional.guess)
+    draws = np.where(problem.used, problem.draws(0), np.inf)
     cut = np.sort(joined(functional.comm, np.sort(draws)[:_SAMPLE]))[:_SAMPLE][-1]
-    problem = Problem(linear, np.where(draws <= cut, functional.measured, np.nan), functional.errors, functional.guess)
+    problem.use(problem.used & (draws <= cut))
     if problem.peak(problem.data) == 0:
         raise InputError("the readings hold no signal to estimate their noise from; give the noise level or α")
     functional.work["adjoint"] += problem.count

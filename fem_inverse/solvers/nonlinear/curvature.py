@@ -21,7 +21,7 @@ def spectrum(functional: Functional, state: State, steps: int) -> tuple[Array, A
     domain, x = functional.domain, state.x
     pulled = functional.transposed(x, state.residual)
     # The difference of two derivatives is exact at any distance for a bilinear model.
-    reach = (1.0 if isinstance(functional.model, Bilinear) else 1e-6) * (largest(domain.comm, np.abs(x)) or 1.0)
+    reach = (1.0 if isinstance(functional.model, Bilinear) else 1e-6) * _size(functional, state, pulled)
     basis: list[Array] = []
     images: list[Array] = []
     vector = domain.random(0)
@@ -40,6 +40,16 @@ def spectrum(functional: Functional, state: State, steps: int) -> tuple[Array, A
     projected = np.array([[functional.dot(u, image) for image in images] for u in basis])
     values, vectors = domain.comm.bcast(np.linalg.eigh((projected + projected.T) / 2))
     return values, np.column_stack(basis) @ vectors
+
+
+def _size(functional: Functional, state: State, pulled: Array) -> float:
+    """Of x; or, at zero, of the step down the gradient that would account for the misfit."""
+    comm = functional.comm
+    if size := largest(comm, np.abs(state.x)):
+        return size
+    gradient = functional.domain.riesz(pulled)
+    slope = functional.dot(gradient, pulled)
+    return largest(comm, np.abs(gradient)) * state.misfit**2 / slope if slope > 0 else 1.0
 
 
 def contraction_threshold(functional: Functional, state: State) -> float:

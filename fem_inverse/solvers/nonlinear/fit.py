@@ -9,20 +9,21 @@ from fem_inverse.core.errors import InputError, NotConverged, require_positive
 from fem_inverse.core.operator import Bilinear, Operator
 from fem_inverse.core.result import Result
 from fem_inverse.solvers.bounds import Bounds
+from fem_inverse.solvers.entry import public_fit
 from fem_inverse.solvers.nonlinear import curvature
 from fem_inverse.solvers.nonlinear.continuation import Continuation
 from fem_inverse.solvers.nonlinear.functional import Failure, Functional, State
 from fem_inverse.solvers.nonlinear.iteration import Iteration
 from fem_inverse.solvers.nonlinear.method import Method
 from fem_inverse.solvers.nonlinear.sequential import fit_sequential
-from fem_inverse.solvers.resumable import resumable
+from fem_inverse.solvers.readings import LEVELLED
 
 _RULES = ("auto", "evidence", "discrepancy", "a-priori")
 # The tolerance of a fit that only starts another.
 _ROUGH = 1e-2
 
 
-@resumable
+@public_fit
 def fit_nonlinear(
     model: Operator,
     values: Any,
@@ -170,7 +171,8 @@ def _fit_smooth(
                 "noise_level": noise,
                 "alpha_explanation": f"Discrepancy principle: α fell until the RMS residual was {level:.4g}.",
             }
-            path.by_discrepancy(level, noise)
+            if not path.by_discrepancy(level, noise):
+                details["alpha_explanation"] = f"Discrepancy principle: α fell until {LEVELLED}."
         if isinstance(model, Bilinear) and not as_printed and iteration.history and functional.bounds is None:
             path.state, found = iteration.leave_saddles(path.state, path.alpha, tolerance)
             details |= found

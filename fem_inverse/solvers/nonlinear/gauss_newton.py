@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.journal import Stage, pause
-from fem_inverse.core.linear_solver import LinearSolver, krylov
-from fem_inverse.core.matrices import shell_matrix
+from fem_inverse.core.ksp_options import krylov
+from fem_inverse.core.linear_solver import LinearSolver
+from fem_inverse.core.matrices import for_blocks, shell_matrix
 from fem_inverse.core.operator import HasColumnNorms
-from fem_inverse.core.parallel import anywhere
+from fem_inverse.core.parallel import anywhere, largest, on_root, total
+from fem_inverse.core.residuals import Accuracy, Check
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.space import GramSpace
 from fem_inverse.solvers.nonlinear.functional import Functional
@@ -34,7 +38,7 @@ class GaussNewton:
 
     def __init__(self, functional: Functional, recycle: bool) -> None:
         self.functional = functional
-        room = int(np.clip(_REMEMBERED_NUMBERS // (3 * functional.domain.size), 3, _REMEMBERED))
+        self._room = room = int(np.clip(_REMEMBERED_NUMBERS // (3 * functional.domain.size), 3, _REMEMBERED))
         self._memory: deque[tuple[Array, Array, Array]] = deque(maxlen=room if recycle else 0)
         self._columns: tuple[Any, Any] = (None, None)
         self._stage = Stage(functional.comm, "directions", lambda: [room], vectors=functional.domain.labels)
@@ -56,11 +60,23 @@ class GaussNewton:
 
         pairs = [(s, y := curved + alpha * weighed + penalty * s, dot(s, y)) for s, curved, weighed in self._memory]
 
-        def times(direction: Array) -> Array:
+        products: deque[tuple[Array, Array]] = deque(maxlen=self._room)
+
+        def times(direction: Array, remember: bool = True) -> Array:
             pause(domain.comm)
             curved, weighed = functional.transposed(x, functional.tangent(x, direction)), domain.gram(direction)
-            self._memory.append((direction.copy(), curved, weighed))
-            return kept(curved + alpha * weighed + penalty * direction)
+            product = kept(curved + alpha * weighed + penalty * direction)
+            if remember:
+                self._memory.append((direction := direction.copy(), curved, weighed))
+                products.append((direction, product))
+            return product
+
+        def times_step(step: Array) -> Array:
+            product = _combined(domain.comm, products, step)
+            return times(step, remember=False) if product is None else product
+
+        def norms(block: Array) -> Array:
+            return np.array([abs(dot(column, precondition(column))) ** 0.5 for column in block.T])
 
         def precondition(residual: Array) -> Array:
             residual, factors = residual.copy(), []
@@ -72,11 +88,14 @@ class GaussNewton:
                 direction += (factor - dot(y, direction) / product) * s
             return kept(direction)
 
-        options = krylov("cg", "python", 5000) | {"ksp_rtol": tolerance, "ksp_norm_type": "natural", "ksp_atol": 0.0}
+        options = krylov("cg", "python", 5000) | {"ksp_rtol": tolerance, "ksp_norm_type": "natural"}
+        # Where rounding keeps the step from being better, the next one makes up for it.
+        aim, least = (Accuracy(share=max(1.5 * tolerance, floor)) for floor in (1e-5, 0.03))
+        check = Check(domain.comm, for_blocks(times_step), None, aim, least, norms)
         with Owner() as scope:
             riesz = self._riesz(x, alpha, free, scope)
             matrix = scope.own(shell_matrix(domain.comm, (domain.local_size,) * 2, times, times))
-            solver = scope.own(LinearSolver(matrix, "gauss_newton_", options, precondition))
+            solver = scope.own(LinearSolver(matrix, "gauss_newton_", options, precondition, check=lambda: check))
             step = solver.solve(kept(domain.gram(downhill)))
             functional.work["krylov"] += solver.iterations
         return step
@@ -121,3 +140,17 @@ class GaussNewton:
             for s, curved, _ in list(self._memory)[-5:]
         ]
         return float(np.median(ratios)) if ratios else 0.0
+
+
+def _combined(comm: MPI.Comm, products: Sequence[tuple[Array, Array]], step: Array) -> Array | None:
+    """The matrix times `step`, with no solve, if that is a sum of directions whose products are known."""
+    if not products:
+        return None
+    directions, images = (np.array(part) for part in zip(*products, strict=True))
+    gram, parts = total(comm, directions @ images.T), total(comm, images @ step)
+    if not (np.isfinite(gram).all() and np.isfinite(parts).all() and (gram.diagonal() > 0).all()):
+        return None
+    roots = np.sqrt(gram.diagonal())
+    factors = on_root(comm, lambda: np.linalg.lstsq(gram / np.outer(roots, roots), parts / roots, None)[0] / roots)
+    missed = largest(comm, np.abs(factors @ directions - step))
+    return factors @ images if missed <= 1e-10 * largest(comm, np.abs(step)) else None

@@ -152,9 +152,10 @@ class Iteration:
         if self.as_printed:
             cause = f"a full step at α = {alpha:.3g} left the model with no value ({functional.last_error})"
             raise Failure(f"the iteration diverges: {cause}; run it with its safeguard", state)
-        raise Failure(
-            f"no step lowers the objective at α = {alpha:.3g}; check the model's derivative and adjoint", state
-        )
+        cause = "check the model's derivative and adjoint"
+        if trial is None:
+            cause = f"even after the shortest the model has no value, as {functional.last_error}"
+        raise Failure(f"no step lowers the objective at α = {alpha:.3g}; {cause}", state)
 
     def _divergence(self, kind: str, alpha: float) -> str:
         if kind == "S":

@@ -97,6 +97,8 @@ class _Search:
                 if isinstance(alpha, str):
                     # The rule has found a misfit, and the later steps hold to it.
                     alpha, noise = "discrepancy", step.details.get("noise_level") or step.details["misfit"]
+            if isinstance(alpha, str) and not self.linf:
+                noise = max(noise or 0.0, step.details["misfit"])  # the rule may have allowed for chance
             self.alpha = step.alpha
             self.warnings = step.warnings if steps == 0 else [w for w in self.warnings if w != Chooser.GUESS_MEETS]
             if step.details["solution_norm"] == 0:

@@ -1,0 +1,107 @@
+"""The numbers in dx(2), ds(3) and dS(4): which cells and facets they stand for."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.errors import InputError
+from fem_inverse.core.parallel import anywhere
+from fem_inverse.fem.domain import Domain
+
+_NAMES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP"}
+
+
+def with_groups(domain: Domain, form: ufl.Form) -> ufl.Form:
+    """Numbers that come with no tags of their own become those of the mesh's groups. Each must hold something."""
+    integrals: list[ufl.Integral] = []
+    for kind in sorted({integral.integral_type() for integral in form.integrals()}):
+        integrals += _resolved(domain, kind, form.integrals_by_type(kind))
+    return ufl.Form(integrals)
+
+
+def boundary_terms(domain: Domain, form: ufl.Form) -> dict[str, Array]:
+    """This rank's facets for each ds of a form that has not been through `with_groups`."""
+    integrals = form.integrals_by_type("exterior_facet")
+    if not isinstance(tags := _own_tags(integrals), dolfinx.mesh.MeshTags | None):
+        return {}
+    return {
+        "ds" if isinstance(number, str) else f"ds({number})": _entities(domain, "exterior_facet", tags, number)
+        for number in sorted({integral.subdomain_id() for integral in integrals}, key=str)
+    }
+
+
+def _own_tags(integrals: tuple[ufl.Integral, ...]) -> Any:
+    given = [tags for integral in integrals if (tags := integral.subdomain_data()) is not None]
+    if any(tags is not given[0] for tags in given):
+        raise InputError(f"all {integrals[0].integral_type()} integrals of a form must share one subdomain_data")
+    return given[0] if given else None
+
+
+def _resolved(domain: Domain, kind: str, integrals: tuple[ufl.Integral, ...]) -> list[ufl.Integral]:
+    if kind == "interior_facet":
+        _require_ghosts(domain)
+    tags = _own_tags(integrals)
+    numbers = sorted({number for integral in integrals if not isinstance(number := integral.subdomain_id(), str)})
+    parts = {number: [number] for number in numbers}
+    if numbers and isinstance(tags, dolfinx.mesh.MeshTags | None):
+        members = [_entities(domain, kind, tags, number) for number in numbers]
+        if tags is None:
+            tags, pieces = _tagged(domain, _dimension(domain, kind), members)
+            parts = dict(zip(numbers, pieces, strict=True))
+    return [
+        integral.reconstruct(subdomain_id=part, subdomain_data=tags)
+        for integral in integrals
+        for part in parts.get(integral.subdomain_id(), [integral.subdomain_id()])
+    ]
+
+
+def _dimension(domain: Domain, kind: str) -> int:
+    return {"cell": domain.dimension, "vertex": 0, "ridge": domain.dimension - 2}.get(kind, domain.dimension - 1)
+
+
+def _entities(domain: Domain, kind: str, tags: Any, number: int | str) -> Array:
+    """Those of this rank's own that an integral runs over."""
+    if isinstance(number, str):
+        return domain.boundary()
+    dimension, name = _dimension(domain, kind), f"{_NAMES.get(kind, kind)}({number})"
+    if tags is not None and tags.dim != dimension:
+        raise InputError(f"{name} needs tags of dimension {dimension}, and its subdomain_data has {tags.dim}")
+    groups = (domain if tags is None else Domain.from_tags(domain.mesh, tags)).groups
+    groups = [each for each in groups if each.dimension == dimension and each.number is not None]
+    if not (found := [each.entities for each in groups if each.number == number]):
+        known = ", ".join(map(str, groups)) or "none; use read_mesh or Domain.from_tags, or give subdomain_data"
+        raise InputError(f"{name} names no group of dimension {dimension}; the groups there are: {known}")
+    entities = np.unique(np.concatenate(found))
+    entities = entities[entities < domain.mesh.topology.index_map(dimension).size_local]
+    if kind.endswith("facet"):
+        entities = entities[np.isin(entities, domain.boundary()) == (kind == "exterior_facet")]
+    if not anywhere(domain.mesh.comm, len(entities)):
+        hint = "; ds is for facets on the boundary, and dS for those inside" * kind.endswith("facet")
+        raise InputError(f"{name} integrates over nothing{hint}")
+    return entities
+
+
+def _tagged(domain: Domain, dimension: int, members: list[Array]) -> tuple[Any, list[list[int]]]:
+    """Groups may overlap and tags may not, so each combination of groups gets a tag. Also each group's tags."""
+    entities = np.unique(np.concatenate(members)).astype(np.int32)
+    here, which = np.unique(np.column_stack([np.isin(entities, each) for each in members]), axis=0, return_inverse=True)
+    combinations = sorted(set().union(*domain.mesh.comm.allgather([*map(tuple, here.tolist())])))
+    values = np.array([combinations.index(tuple(row)) for row in here.tolist()], np.int32)[which.ravel()]
+    domain.mesh.topology.create_connectivity(dimension, domain.dimension)
+    pieces = [[tag for tag, row in enumerate(combinations) if row[k]] for k in range(len(members))]
+    return dolfinx.mesh.meshtags(domain.mesh, dimension, entities, values), pieces
+
+
+def _require_ghosts(domain: Domain) -> None:
+    topology, comm = domain.mesh.topology, domain.mesh.comm
+    topology.create_entities(domain.dimension - 1)
+    shared, ghosts = (topology.index_map(domain.dimension - k).num_ghosts for k in (1, 0))
+    if anywhere(comm, shared) and not anywhere(comm, ghosts):
+        raise InputError(
+            "on several ranks dS needs ghost cells; build the mesh with GhostMode.shared_facet, or use read_mesh"
+        )

@@ -1,0 +1,66 @@
+"""The answer does not depend on the units, on the order of the readings or on the number of ranks."""
+
+from functools import cache, partial
+
+import numpy as np
+import pytest
+from support import SELF, relative
+from units import Statement, answer, basin, buried, coefficient, heat, matrix, own_pde, source, spect
+
+import fem_inverse as fi
+
+# Shares of the answer's range, by how closely the method finds its minimiser.
+NEWTON, ITERATED, INTERIOR = 1e-5, 1e-4, 3e-3
+linf, l2, nonlinear = fi.fit_linf, fi.fit_l2, fi.fit_nonlinear
+CASES = {
+    "source-linf": (source, linf, NEWTON, {}),
+    "source-l2-h1": (partial(source, prior="h1"), l2, NEWTON, {}),
+    "source-balance": (source, linf, NEWTON, {"alpha": "balance"}),
+    "source-state-form": (source, linf, NEWTON, {"noise": 2.0, "method": "state"}),
+    "source-state-form-h1": (partial(source, prior="h1"), l2, NEWTON, {"noise": 1.0, "method": "state"}),
+    "source-matrix-free": (source, l2, NEWTON, {"noise": 1.0, "method": "matrix-free"}),
+    "source-flow": (partial(source, flow=True), l2, NEWTON, {}),
+    "source-flow-multigrid": (partial(source, flow=True, solver="multigrid"), l2, NEWTON, {}),
+    "source-cube-multigrid": (partial(source, dimension=3, solver="multigrid", prior="h1"), l2, NEWTON, {}),
+    "source-bounded": (source, l2, INTERIOR, {"lower": 0.1, "upper": 1.3}),
+    "source-tv": (partial(source, prior="tv"), l2, INTERIOR, {}),
+    "source-l1-linf": (partial(source, prior="l1"), linf, INTERIOR, {"noise": 2.0, "lower": 0.0}),
+    "coefficient": (coefficient, nonlinear, ITERATED, {}),
+    "coefficient-multigrid": (partial(coefficient, solver="multigrid"), nonlinear, ITERATED, {"noise": 1.0}),
+    "coefficient-bounded": (coefficient, nonlinear, ITERATED, {"noise": 1.0, "lower": 0.0, "upper": 0.7}),
+    "coefficient-tv": (partial(coefficient, prior="tv"), nonlinear, INTERIOR, {"noise": 1.0}),
+    "coefficient-linf": (coefficient, linf, INTERIOR, {"noise": 2.0}),
+    "pde": (own_pde, nonlinear, ITERATED, {}),
+    "heat-linf": (heat, linf, NEWTON, {}),
+    "heat-flux": (partial(heat, unknown="flux"), l2, NEWTON, {}),
+    "heat-wall": (partial(heat, body="wall"), l2, NEWTON, {}),
+    "heat-solid": (partial(heat, body="solid"), l2, NEWTON, {}),
+    "heat-tv-bounded": (partial(heat, prior="tv"), l2, INTERIOR, {"noise": 1.0, "upper": 17.9}),
+    "gravity": (basin, nonlinear, ITERATED, {}),
+    "gravity-regional": (partial(basin, regional=True), nonlinear, ITERATED, {"noise": 1.0}),
+    "gravity-tv": (partial(basin, prior="tv"), nonlinear, INTERIOR, {"noise": 1.0}),
+    "gravity-buried": (buried, nonlinear, ITERATED, {}),
+    "gravity-flow": (buried, fi.fit_flow, INTERIOR, {"noise": 1.0}),
+    "gravity-irgn": (buried, fi.fit_flow, ITERATED, {"noise": 1.0, "method": "irgn"}),
+    "spect-osem": (partial(spect, rows=3, blur=(8.0, 0.1)), fi.fit_em, NEWTON, {"iterations": 4, "subsets": 3}),
+    "spect-l2": (spect, l2, NEWTON, {"noise": 1.0}),
+    "spect-joint": (partial(spect, kind=fi.JointSpectProblem), nonlinear, ITERATED, {"noise": 1.0}),
+    "spect-bilinear": (partial(spect, kind=fi.BilinearSpectProblem), nonlinear, ITERATED, {"noise": 1.0}),
+    "matrix-linf": (matrix, linf, NEWTON, {}),
+    "matrix-em": (matrix, fi.fit_em, NEWTON, {"iterations": 10}),
+    "arrays": (partial(matrix, bent=True), nonlinear, ITERATED, {}),
+    "arrays-tigra": (partial(matrix, bent=True), nonlinear, INTERIOR, {"noise": 2.0, "method": "tigra"}),
+    "arrays-inverse-free": (partial(matrix, bent=True), fi.fit_flow, INTERIOR, {"noise": 2.0, "method": "inverse-free"}),
+}
+
+
+@cache
+def plain(name):
+    build, fit, _, options = CASES[name]
+    return answer(build, fit, Statement(comm=SELF), **options)
+
+
+def difference(name, statement):
+    build, fit, _, options = CASES[name]
+    pairs = zip(answer(build, fit, statement, **options), plain(name), strict=True)
+    return max(np.abs(found - wanted).max() / np.ptp(wanted) for found, wanted in pairs)
