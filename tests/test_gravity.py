@@ -207,4 +207,8 @@ def test_the_weardale_granite_comes_near_the_surface_at_its_withheld_borehole(tm
     (tmp_path / "g.xg").write_bytes(real_input("gravity/weardale/bott_residual_bouguer.xg").read_bytes())
     hole = saved(tmp_path / "rookhope.csv", "x,depth", [21.789], [0.39])
     status, out = run(tmp_path / "g.xg", -150, "--km", "--reference-depth", 9, "--check-boreholes", hole)
-    assert status == 0 and summary(out)["borehole_rms"] < 900  # a tenth of the reference depth
+    found, (hole,) = table(out / "solution.csv"), summary(out)["boreholes"]
+    # The base of the granite is a guess, and moves its roof by hundreds of metres.
+    assert status == 0 and 390 / 2 < hole["recovered"] < 390 * 2.5
+    # The borehole was sunk on the top of the granite, whose flanks are kilometres down.
+    assert abs(found["x"][found["value"].argmin()] - 21789) < 3000 and np.median(found["value"]) > 3000
