@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from fem_inverse._version import __version__
 from fem_inverse.core.errors import (
+    Caution,
     CheckFailed,
     EvaluationError,
     FemInverseError,
@@ -53,6 +54,7 @@ __all__ = [
     "ArrayOperator",
     "BilinearSpectProblem",
     "BlindDeconvolution",
+    "Caution",
     "CheckFailed",
     "CoefficientProblem",
     "Domain",

@@ -140,3 +140,13 @@ def reference_linf(K, M, data, alpha=None, bound=None, errors=1.0):
 
 def relative(a, b):
     return np.abs(np.asarray(a) - b).max() / np.abs(b).max()
+
+
+def assert_same_field(found, expected, share):
+    """To within a share of the expected range."""
+    assert np.abs(found - expected).max() <= share * np.ptp(expected)
+
+
+def readings(model, x):
+    """All of them, on every rank."""
+    return model.range.gather(model(model.domain.vector(x)))

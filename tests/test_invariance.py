@@ -1,10 +1,11 @@
 """The answer does not depend on the units, on the order of the readings or on the number of ranks."""
 
-from functools import cache, partial
+import zlib
+from functools import partial
 
 import numpy as np
 import pytest
-from support import SELF, relative
+from support import SELF, WORLD, assert_same_field
 from units import Statement, answer, basin, buried, coefficient, heat, matrix, own_pde, source, spect
 
 import fem_inverse as fi
@@ -50,17 +51,26 @@ CASES = {
     "matrix-em": (matrix, fi.fit_em, NEWTON, {"iterations": 10}),
     "arrays": (partial(matrix, bent=True), nonlinear, ITERATED, {}),
     "arrays-tigra": (partial(matrix, bent=True), nonlinear, INTERIOR, {"noise": 2.0, "method": "tigra"}),
-    "arrays-inverse-free": (partial(matrix, bent=True), fi.fit_flow, INTERIOR, {"noise": 2.0, "method": "inverse-free"}),
+    "arrays-inverse-free": (
+        partial(matrix, bent=True),
+        fi.fit_flow,
+        INTERIOR,
+        {"noise": 2.0, "method": "inverse-free"},
+    ),
 }
 
 
-@cache
-def plain(name):
-    build, fit, _, options = CASES[name]
-    return answer(build, fit, Statement(comm=SELF), **options)
-
-
-def difference(name, statement):
-    build, fit, _, options = CASES[name]
-    pairs = zip(answer(build, fit, statement, **options), plain(name), strict=True)
-    return max(np.abs(found - wanted).max() / np.ptp(wanted) for found, wanted in pairs)
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", CASES)
+def test_other_units_order_and_ranks_give_the_same_answer(name):
+    """The first statement is plain, on one rank. Each case draws its own units, and then has their reciprocals."""
+    build, fit, tolerance, options = CASES[name]
+    expected, rng = (
+        answer(build, fit, Statement(comm=SELF), **options),
+        np.random.default_rng(zlib.crc32(name.encode())),
+    )
+    factors = rng.uniform(0.5, 2, 4) * 1e15 ** rng.choice([-1, 1], 4)
+    for units in (factors, 1 / factors)[: 2 if WORLD.size == 1 else 1]:
+        found = answer(build, fit, Statement(*units, shuffle=rng.integers(1000)), **options)
+        for ours, theirs in zip(found, expected, strict=True):
+            assert_same_field(ours, theirs, tolerance)

@@ -13,7 +13,20 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from resuming import CASES, POINTS, run, stopped_at
-from support import ROOT, SELF, WORLD, outcome, python_on, relative, square, start_job, summary, synthetic, table
+from support import (
+    ROOT,
+    SELF,
+    WORLD,
+    launch,
+    outcome,
+    python_on,
+    relative,
+    square,
+    start_job,
+    summary,
+    synthetic,
+    table,
+)
 
 from fem_inverse import InputError, Interrupted, SourceProblem, checkpointing, fit_l2, fit_linf
 from fem_inverse.cli.main import main
@@ -167,6 +180,28 @@ def test_a_checkpoint_of_format_1_is_read(tmp_path):
     shutil.copytree(ROOT / "tests/stored/checkpoint-1", tmp_path / checkpoint.FOLDER)
     found, left = run("working-set", tmp_path, SELF)
     assert relative(found, expected) < 1e-6 and left < 0.6 * pauses
+
+
+SIGNALLED = """
+import os, signal, sys, time
+import numpy as np
+import fem_inverse as fi
+from fem_inverse.core import journal
+journal._GRACE = 0.2
+try:
+    with fi.checkpointing("."):
+        fi.fit_l2(fi.as_operator(np.eye(3)), [1, 2, 3], noise=0.1)
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(float(sys.argv[1]))
+except fi.Interrupted:
+    sys.exit(143)
+"""
+
+
+@pytest.mark.parametrize("seconds", [0, 100])
+def test_sigterm_after_the_last_pause_still_ends_the_process(tmp_path, seconds):
+    ended = launch(["-c", SIGNALLED, seconds], cwd=tmp_path, timeout=60)
+    assert ended.returncode == (-signal.SIGTERM if seconds else 143), ended.stderr
 
 
 def no_space(*_):
