@@ -60,12 +60,8 @@ def test_a_changed_model_is_as_good_as_a_new_one(name):
                 values = readings(new, lambda x: x[0])
                 expected, found = (fit(each, values, alpha=1e-5, guess=0.3).solution for each in (new, model))
                 assert relative(model.domain.gather(found), new.domain.gather(expected)) < 1e-6
-                assert (
-                    relative(readings(model, 0.3), readings(new, 0.3))
-                    < 1e-10
-                    < 1e-3
-                    < relative(before, readings(new, 0.3))
-                )
+                after = readings(new, 0.3)
+                assert relative(readings(model, 0.3), after) < 1e-10 and relative(before, after) > 1e-3
 
 
 @pytest.mark.parametrize("name", MODELS)

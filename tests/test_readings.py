@@ -11,22 +11,22 @@ SECONDS = np.arange(60) * 900.0
 
 
 def wave(x):
-    return 15 + 3 * np.sin(x[0] / 6000)
+    return 15 + 3 * np.sin(np.maximum(x[0], 0) / 6000)
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("depths", [[0.03], [0.05, 0.02]])
 @pytest.mark.parametrize("order", [np.arange(60)[::-1], np.random.default_rng(0).permutation(60)], ids=["back", "any"])
 def test_a_heat_record_means_the_same_in_any_order(depths, order):
-    with fi.HeatProblem(SECONDS, depths, fi.HalfSpace(5e-7), comm=SELF) as model:
+    with fi.HeatProblem(SECONDS, depths, fi.HalfSpace(5e-7), initial=15, comm=SELF) as model:
         table = model(wave(model.domain.points.T)).reshape(60, -1)
-        expected = model.history(fi.fit_l2(model, table, alpha=1e-6).solution)
+        expected = model.history(fi.fit_l2(model, table, alpha=1e-11).solution)
     assert expected[10:-5] == pytest.approx(wave([SECONDS])[10:-5], abs=0.02)
-    with fi.HeatProblem(SECONDS[order], depths, fi.HalfSpace(5e-7)) as model:
+    with fi.HeatProblem(SECONDS[order], depths, fi.HalfSpace(5e-7), initial=15) as model:
         own = model(wave(model.domain.points.T))
         assert model.range.gather(own) == pytest.approx(table[order].ravel())
         for values in (own, model.range.gather(own), table[order]):
-            result = fi.fit_l2(model, values, alpha=1e-6)
+            result = fi.fit_l2(model, values, alpha=1e-11)
             assert model.history(result.solution) == pytest.approx(expected[order]) and not result.warnings
 
 

@@ -108,8 +108,9 @@ def test_a_condition_on_the_state_makes_the_equation_nonlinear():
     [(partial(square, 150), "auto"), (partial(square, 12), "multigrid"), (partial(Statement().mesh, 5, 3), "auto")],
 )
 def test_a_load_that_nothing_can_take_up_is_refused(mesh, solver):
-    with equation(mesh(), None, dirichlet={}, solver=solver) as model:
-        with pytest.raises(fi.EvaluationError, match="only if its load sums to zero"):
+    refusal = pytest.raises(fi.EvaluationError, match="only if its load sums to zero")
+    for wave in (0, 9):
+        with equation(mesh(), wave=wave, dirichlet={}, solver=solver, points=None) as model, refusal:
             readings(model, 0.0)
 
 
@@ -125,9 +126,12 @@ def test_a_balanced_load_gives_the_solution_of_mean_zero(solver):
         assert any("mean zero" in warning for warning in result.warnings)
 
 
-def test_a_singular_matrix_is_named():
-    """The reaction is the eigenvalue of the one free node: stiffness 4 over mass 1/8."""
-    with equation(square(2), reaction=-32) as model, pytest.raises(fi.EvaluationError, match="singular|not finite"):
+def test_a_resonance_is_refused():
+    """On 3 × 3 cells the four free nodes have the stiffness A and the mass M."""
+    A = 4 * np.eye(4) - [[0, 1, 1, 0], [1, 0, 0, 1], [1, 0, 0, 1], [0, 1, 1, 0]]
+    M = (6 * np.eye(4) + [[0, 1, 1, 1], [1, 0, 0, 1], [1, 0, 0, 1], [1, 1, 1, 0]]) / 108
+    eigenvalue = np.linalg.eigvals(np.linalg.solve(M, A)).real.min()
+    with equation(square(3), reaction=-eigenvalue) as model, pytest.raises(fi.EvaluationError, match="singular"):
         readings(model, 0.0)
 
 
@@ -143,12 +147,11 @@ def test_no_pivot_is_too_small_in_other_units(side, diffusion, solver):
 
 @pytest.mark.parametrize("terms", [{"reaction": -60}, {"reaction": -900}, {"sign": -1}])
 def test_a_symmetric_matrix_need_not_be_definite(terms):
-    with equation(square(24), POINTS, **terms, solver="direct") as direct:
-        with equation(square(24), POINTS, **terms, solver="multigrid") as model:
-            assert relative(readings(model, 0.0), readings(direct, 0.0)) < 1e-7
-            assert fi.check_adjoint(model, model.domain.vector(0.0)) < 1e-7
-            if "reaction" in terms:
-                assert any("a direct solver took over" in warning for warning in model.warnings)
+    with equation(square(24), POINTS, **terms, solver="direct") as model:
+        expected = readings(model, 0.0)
+    with equation(square(24), POINTS, **terms, solver="multigrid") as model:
+        assert relative(readings(model, 0.0), expected) < 1e-7 > fi.check_adjoint(model, model.domain.vector(0.0))
+        assert any("a direct solver took over" in warning for warning in model.warnings) == ("reaction" in terms)
 
 
 def test_mumps_pairs_the_pivots_wherever_it_is_asked_to():

@@ -37,7 +37,7 @@ class Statement(NamedTuple):
 
 
 class Stated(NamedTuple):
-    """`readings` and `noise`, their deviation, are in the plain units and order. `unknown` takes a value out of those."""
+    """`readings` and their deviation, `noise`, are in the plain units and order. `unknown` converts from those."""
 
     model: Any
     readings: np.ndarray

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 Options = dict[str, Any]
 
 FACTORISATIONS = ("lu", "cholesky")
+_prefixes: set[str] = set()
 
 
 def direct(symmetric: bool, planar: bool = False) -> Options:
@@ -62,10 +63,16 @@ def suited_to_user(prefix: str, options: Options) -> Options:
     return krylov("gmres", chosen, 10_000) | {"ksp_gmres_restart": 60}
 
 
+def users_options() -> list[str]:
+    """The names of those that are set for a solver that has run."""
+    return sorted(f"-{name}" for name in PETSc.Options().getAll() if name.startswith(tuple(_prefixes)))
+
+
 @contextmanager
 def default_options(prefix: str, options: Options) -> Iterator[None]:
     """For the time of the block, set those of these PETSc options that the user has not."""
     database = PETSc.Options(prefix)
+    _prefixes.add(prefix)
     ours = [name for name in options if not database.hasName(name)]
     for name in ours:
         database[name] = options[name]

@@ -161,9 +161,10 @@ class Equation(Owner):
             limit = (_SETTLED if settled else _EXACT * self._one_matrix) * max(scale, size)
             if (settled or self._one_matrix) and not anywhere(self.comm, ~(np.abs(unmet) <= limit * self._sizes)):
                 self._require_unique(not self._proven or self._is_suspect(load, size))
-                self._require_balance(residual)
+                self._tell_of_level(self._imbalance(residual))
                 return values
         self._require_unique(True)
+        self._imbalance(residual)
         return None
 
     def _shortened(self, values: Array, step: Array, size: float) -> tuple[Array, Array] | None:
@@ -184,17 +185,22 @@ class Equation(Owner):
             raise EvaluationError(_SINGULAR)
         self._proven = True
 
-    def _require_balance(self, residual: Array) -> None:
+    def _imbalance(self, residual: Array) -> float:
+        """The load's net share, which must be small if nothing fixes the level of u."""
         if self._floating is None:
-            return
+            return 0.0
         share = self._floating.imbalance(residual, self._residual(self._lift))
         if share > _NEARLY_BALANCED:
             raise EvaluationError(
                 "with no Dirichlet value, Robin term or reaction, the PDE has a solution only if its load sums to "
                 f"zero, and the sum is {share:.2g} of the load's size; balance the load, or give a Dirichlet value"
             )
-        caution(self.comm, "Nothing in the PDE fixes the level of u, so the solution of mean zero was taken.")
-        if share > _BALANCED:
+        return share
+
+    def _tell_of_level(self, imbalance: float) -> None:
+        if self._floating is not None:
+            caution(self.comm, "Nothing in the PDE fixes the level of u, so the solution of mean zero was taken.")
+        if imbalance > _BALANCED:
             caution(self.comm, "The PDE's load misses a sum of zero by under 0.1%, which was taken off evenly.")
 
     def _coupling(self) -> PETSc.Mat:

@@ -11,6 +11,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 from fem_inverse.core.cautions import noting
 from fem_inverse.core.errors import InputError, NotConverged
 from fem_inverse.core.journal import journal_of
+from fem_inverse.core.ksp_options import users_options
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.result import Result
 from fem_inverse.core.table_space import TableSpace
@@ -50,6 +51,9 @@ def public_fit(fit: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
                 return _told(fit(*positional, **named), said)
         except NotConverged as stopped:
             _told(stopped.result, said)
+            if options := users_options():
+                stopped.result.reason += f"; or the cause may be the PETSc options {', '.join(options)}"
+                stopped.args = (stopped.result.reason,)
             raise
 
     return entered
