@@ -57,12 +57,13 @@ def _stored(values, dtype, slope=1.0, intercept=0.0):
 
 
 def _interfile_start(data, dtype, dialect):
-    floats = {4: "short float" if dialect == "simind" else "float", 8: "long float"}
+    floats = {4: "float" if dialect == "stir" else "short float", 8: "long float"}
     kind = {"f": floats.get(dtype.itemsize), "u": "unsigned integer", "i": "signed integer"}[dtype.kind]
+    signatures = {"gate": "data description := GATE simulation", "medcon": "conversion program := (X)MedCon"}
     return [
         "!INTERFILE :=",
         "!imaging modality := nucmed",
-        f"!originating system := {dialect}",
+        signatures.get(dialect, f"!originating system := {dialect}"),
         "!version of keys := 3.3",
         f"!name of data file := {data.name}",
         f"patient name := {NAME}",
@@ -72,6 +73,14 @@ def _interfile_start(data, dtype, dialect):
         f"!number format := {kind}",
         f"!number of bytes per pixel := {dtype.itemsize}",
     ]
+
+
+def _start_angle(phi, dialect, direction):
+    """From the front, which is φ = 180°, for all but STIR."""
+    if dialect == "stir":
+        return phi % 360
+    clockwise = dialect == "medcon" or (dialect != "simind" and direction == "cw")
+    return (180 - phi if clockwise else phi - 180) % 360
 
 
 def write_interfile_scan(
@@ -91,8 +100,12 @@ def write_interfile_scan(
     dtype="f4",
     slope=1.0,
     offset=0,
+    keys=(),
 ):
-    """`dialect` is "stir" or "simind" (version 7). `byte_order` None is big-endian with no key."""
+    """`dialect` is "stir", "simind" (version 7), "gate", "medcon", or a camera that follows the standard.
+
+    `byte_order` None is big-endian with no key. `keys` are further lines.
+    """
     frames = _frames(project, scan_angles(views, start, direction, extent, heads), windows)
     simind, dtype = dialect == "simind", np.dtype(("<" if byte_order == "little" else ">") + dtype)
     data = path.with_suffix(".a00" if simind else ".s")
@@ -117,10 +130,10 @@ def write_interfile_scan(
                 f"!extent of rotation := {extent}",
                 "!SPECT STUDY (acquired data) :=",
                 f"!direction of rotation := {'CCW' if direction == 'cc' else 'CW'}",
-                f"start angle := {(start + turned + 180) % 360}",
+                f"start angle := {_start_angle(start + turned, dialect, direction)}",
                 f"Radii := {{{', '.join(map(str, own))}}}" if np.ndim(radius) else f"Radius := {own[0]}",
             ]
-    path.write_text("\n".join([*lines, "!END OF INTERFILE :=", ""]))
+    path.write_text("\n".join([*lines, *keys, "!END OF INTERFILE :=", ""]))
     return path
 
 
@@ -316,7 +329,7 @@ def write_dicom_map(path, values, spacing, *, centre=(0.0, 0.0, 0.0), slope=1e-4
     )
 
 
-def write_interfile_map(path, values, spacing, *, dialect="stir", dtype="f4"):
+def write_interfile_map(path, values, spacing, *, dialect="stir", dtype="f4", keys=()):
     """An image of `values[x, y, z]`, from the head down."""
     data, dtype = path.with_suffix(".ict" if dialect == "simind" else ".v"), np.dtype("<" + dtype)
     data.write_bytes(_stored(values.T[::-1], dtype).tobytes())
@@ -325,5 +338,5 @@ def write_interfile_map(path, values, spacing, *, dialect="stir", dtype="f4"):
         comment = ";# " * (dialect == "simind" and axis == 2)
         lines += [f"!matrix size [{axis + 1}] := {values.shape[axis]}"]
         lines += [f"{comment}scaling factor (mm/pixel) [{axis + 1}] := {spacing[axis]}"]
-    path.write_text("\n".join([*lines, "!END OF INTERFILE :=", ""]))
+    path.write_text("\n".join([*lines, *keys, "!END OF INTERFILE :=", ""]))
     return path

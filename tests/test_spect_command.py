@@ -130,6 +130,8 @@ def test_scatter_from_a_window_is_taken_off_and_fit_csv_is_in_file_order(tmp_pat
         ("--method osem --alpha 1", "--alpha does not go"),
         ("--alpha 1 --iterations 3", "--iterations does not go"),
         ("--subsets 33 --correction none", "more than the 32 views"),
+        ("--correction map", "need a map"),
+        ("--axes bins,rows,views", "can only reverse"),
         ("--blur 4 --correction none", "two numbers"),
         ("--lower 2 --upper 1 --correction none", "lower bound"),
     ],
@@ -149,8 +151,8 @@ def test_the_rods_show_and_the_wrong_direction_is_noticed(tmp_path):
     def mean(x, y, z):
         return values[(np.hypot(places[:, 0] - x, places[:, 1] - y) < 10) & (np.abs(places[:, 2] - z) < 15)].mean()
 
-    assert mean(-35, 60, 20) < 0.4 * mean(0, 0, 20) and mean(-35, 60, -55) > 10 * mean(0, 0, -55)
-    assert mean(0, 0, 60) == pytest.approx(mean(70, 0, 60), rel=0.1)  # uncorrected, the middle would sag
+    assert mean(35, -60, 20) < 0.4 * mean(0, 0, 20) and mean(35, -60, -55) > 10 * mean(0, 0, -55)
+    assert mean(0, 0, 60) == pytest.approx(mean(-70, 0, 60), rel=0.1)  # uncorrected, the middle would sag
     job = Job(
         SPECT,
         {

@@ -38,6 +38,7 @@ SCAN = Scan(PROJECT(ANGLES), ANGLES, 4.0, 5.0, energy=140.5)
 PLACED = replace(SCAN, centre=(6.0, -140.0, 310.0))
 TRIPLE = ((119.0, 126.0, 0.3), (126.0, 154.0, 1.0), (154.0, 168.0, 0.1))
 WRITERS = [write_interfile_scan, write_dicom_scan]
+DIALECTS = ["stir", "simind", "gate", "medcon", "some camera"]
 WATER = 0.1536
 # Files of integers round to the nearest count, and the others to float32.
 ROUNDED, SINGLE = 0.5001, 1e-4
@@ -94,7 +95,7 @@ GEOMETRY = st.fixed_dictionaries(
 HEADS = st.sampled_from([(0,), (0, 180), (0, 90), (0, -76), (0, 120, 240), (0, -120, -240)])
 
 
-@given(GEOMETRY, HEADS, st.sampled_from(["stir", "simind"]), st.sampled_from(["little", "big", None]))
+@given(GEOMETRY, HEADS, st.sampled_from(DIALECTS), st.sampled_from(["little", "big", None]))
 def test_interfile_geometry(scratch, geometry, heads, dialect, byte_order):
     options = {"dialect": dialect, "byte_order": byte_order, "heads": heads, "windows": TRIPLE}
     scan = read_projections(write_interfile_scan(scratch / "a.hs", PROJECT, **geometry, **options))
@@ -144,7 +145,7 @@ def test_a_front_view_is_stored_as_one_faces_the_patient(tmp_path):
 def test_real_projections():
     scan = read_projections(real_input("spect/input.hs"))
     assert scan.counts.shape == (120, 128, 64) and not scan.warnings and set(scan.radii) == {150}
-    assert np.array_equal(scan.angles, -3.0 * np.arange(120)) and scan.bin_size == scan.row_size == 3.32
+    assert np.array_equal(scan.angles, 180 - 3.0 * np.arange(120)) and scan.bin_size == scan.row_size == 3.32
     head = read_projections(real_input("spect/sinogram_01.nii.gz"))
     assert head.counts.shape == (120, 128, 128) and head.bin_size == head.row_size == 2.946
     # The rows below the neck are blank.
@@ -267,12 +268,15 @@ def test_simind_radii(tmp_path):
         ("[1] := 24", "[1] := 24.5", "line 20: 'matrix size [1]' must be a whole number"),
         ("!matrix size [2] := 8", "", "no 'matrix size [2]'"),
         ("acquired\n", "Reconstructed\n", "already reconstructed"),
-        ("angle := 180.0", "angle := Zyxwer", "'start angle' must be a number"),
+        ("angle := 0.0", "angle := Zyxwer", "'start angle' must be a number"),
         ("a.s", "Zyxwer.s", "line 5: the data file is missing"),
         ("LITTLE", "BIG", "other byte order"),
         (":= CW", ":= left", "CW or CCW"),
         (":= float", ":= ASCII", "'number format' must be"),
         ("Tomographic", "Static", "not Tomographic"),
+        ("!imaging modality := nucmed", "exam type := Transmission", "line 2: this is a transmission scan"),
+        ("!imaging modality := nucmed", "matrix axis label [2] := view", "line 2: its axes must be"),
+        ("!imaging modality := nucmed", "X_offset := 60", "axis outside the frames"),
     ],
 )
 def test_bad_interfile_headers(tmp_path, old, new, cause):
@@ -284,6 +288,7 @@ def test_bad_interfile_headers(tmp_path, old, new, cause):
     [
         ({"ImageType": ["DERIVED", "PRIMARY", "RECON TOMO"]}, "already reconstructed"),
         ({"ImageType": ["ORIGINAL", "PRIMARY", "STATIC"]}, "planar"),
+        ({"ImageType": ["ORIGINAL", "PRIMARY", "TOMO", "TRANSMISSION"]}, "transmission scan"),
         ({"Modality": "RTDOSE"}, "not nuclear medicine"),
         ({"NumberOfFrames": 11}, "size disagrees"),
         ({"NumberOfFrames": 10**8}, "can be read"),
@@ -324,7 +329,16 @@ def test_arrays_with_defaults_and_bad_values(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "flags", [{"axes": "x,y,z"}, {"direction": "up"}, {"extent": 0}, {"pixel_size": [1, 2, 3]}, {"start_angle": np.nan}]
+    "flags",
+    [
+        {"axes": "x,y,z"},
+        {"direction": "up"},
+        {"extent": 0},
+        {"pixel_size": [1, 2, 3]},
+        {"start_angle": np.nan},
+        {"writer": "stir"},
+        {"centre": [1, 2]},
+    ],
 )
 def test_bad_flags_are_named(tmp_path, flags):
     path = write_array_scan(tmp_path / "a.npy", PROJECT)

@@ -276,12 +276,13 @@ SPECT = Command(
         *OF_A_RUN,
         Setting("attenuation", file_path, "MAP", "a map of mu or density, or a CT series' folder"),
         choice("attenuation_units", ("auto", "1/cm", "1/mm", "1/m", "density", "hu"), "what the map holds", "auto"),
+        Setting("attenuation_flip", text, "AXES|none", "mirror the map along these of x, y and z, such as y or x,z"),
         Setting("energy", positive, "KEV", "the photons' energy (default: the window's, or 140.5)"),
         choice(
             "correction",
-            ("joint", "outline", "none"),
+            ("joint", "outline", "none", "map"),
             "with no map: estimate mu with the activity, fill the body's outline with water, "
-            "or ignore attenuation (default: joint)",
+            "or ignore attenuation (default: joint); map uses --attenuation even on corrected projections",
         ),
         Setting("blur", numbers, "MM,SLOPE", "model a collimator whose FWHM is MM + SLOPE * distance"),
         Setting("scatter", file_path, "FILE", "an estimate of the scattered counts, shaped like the projections"),
@@ -304,6 +305,12 @@ SPECT = Command(
         Setting("pixel_size", numbers, "MM[,MM]", "the bins' width, and the rows' height if it differs"),
         Setting("radius", positive, "MM", "from the axis to the collimator's face"),
         Setting("axes", text, "ORDER", "an array's axes, such as views,rows,bins; a minus reverses one"),
+        choice(
+            "writer",
+            ("stir", "simind", "gate", "medcon", "standard"),
+            "whose start angles an Interfile header has (default: by its keys)",
+        ),
+        Setting("centre", numbers, "X,Y,Z", "the middle of the scan in the map's patient coordinates, in mm"),
         choice(
             "method",
             ("auto", "osem", "mlem", "r", "s", "t", "tigra", "itp"),

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,21 @@ from fem_inverse.core.parallel import on_root
 from fem_inverse.core.result import Result
 from fem_inverse.core.scan import AttenuationMap, Scan
 from fem_inverse.io.nuclear.attenuation import read_attenuation
-from fem_inverse.io.nuclear.projections import read_projections
+from fem_inverse.io.nuclear.geometry import Geometry
+from fem_inverse.io.nuclear.projections import possible_scans
 from fem_inverse.models.spect import counts
 from fem_inverse.models.spect.joint import BilinearSpectProblem, JointSpectProblem
 from fem_inverse.models.spect.problem import SpectProblem
-from fem_inverse.pipelines.spect import direction_warnings, estimate_attenuation
+from fem_inverse.pipelines.spect import (
+    alignment_warnings,
+    best_supported,
+    direction_warnings,
+    estimate_attenuation,
+    orbit_warnings,
+)
 from fem_inverse.solvers.emission import fit_em
 from fem_inverse.solvers.nonlinear.fit import fit_nonlinear
 
-_GEOMETRY = ("start_angle", "extent", "direction", "pixel_size", "radius", "axes")
 _OF_EM, _OF_TIKHONOV = ("iterations", "subsets"), ("alpha", "noise", "upper")
 # An image's noise is far above this share of it.
 _TOLERANCE = 0.01
@@ -31,14 +38,11 @@ def run(job: Job) -> None:
     settings, method = job.settings, _method(job)
     scan, measured = on_root(job.comm, lambda: _read(job))
     job.also_reads([*scan.files, *(measured.files if measured else ())])
-    em, correction = method in ("osem", "mlem"), "map" if measured else settings["correction"] or "joint"
+    em, correction = method in ("osem", "mlem"), _correction(job, scan)
     mu = measured
     if correction in ("joint", "outline"):
         mu = on_root(job.comm, lambda: estimate_attenuation(scan, joint=em and correction == "joint"))
-    if correction != "none":
-        scan.warnings.extend(on_root(job.comm, lambda: direction_warnings(scan, measured.values if measured else None)))
-    else:
-        scan.warnings.append("Attenuation was not corrected, so deep activity comes out too low.")
+    scan.warnings.extend(on_root(job.comm, lambda: _doubts(job, scan, mu)))
     kind: Any = SpectProblem
     if correction == "joint" and not em:
         kind = BilinearSpectProblem if method == "itp" else JointSpectProblem
@@ -53,8 +57,10 @@ def run(job: Job) -> None:
 
 def _method(job: Job) -> str:
     settings = job.settings
-    if settings["attenuation"] and settings["correction"] not in (None, "none"):
+    if settings["attenuation"] and settings["correction"] in ("joint", "outline"):
         raise InputError("--correction is for a scan without a map; give it or --attenuation, not both")
+    if not settings["attenuation"] and (settings["correction"] == "map" or settings["attenuation_flip"]):
+        raise InputError("--correction map and --attenuation-flip need a map; give --attenuation")
     if settings["scatter"] and settings["scatter_windows"]:
         raise InputError("give --scatter or --scatter-windows, not both")
     least_squares = [name for name in _OF_TIKHONOV if settings[name] not in (None, "auto")]
@@ -71,19 +77,36 @@ def _method(job: Job) -> str:
 
 
 def _read(job: Job) -> tuple[Scan, AttenuationMap | None]:
-    settings, geometry = job.settings, job.chosen(*_GEOMETRY)
-    scan = read_projections(settings["projections"], **geometry, **job.chosen("window", "scatter_windows"))
-    scan = replace(scan, energy=settings["energy"] or scan.energy)
-    if settings["scatter"]:
-        estimate = read_projections(settings["scatter"], **geometry)
-        if estimate.counts.shape != scan.counts.shape:
-            shapes = [" × ".join(map(str, each.counts.shape)) for each in (estimate, scan)]
-            cause = "it has {} views, bins and rows, and the projections have {}; give the estimate for this scan"
-            raise InputError(cause.format(*shapes), settings["scatter"])
-        scan = replace(scan, scatter=estimate.counts, files=[*scan.files, *estimate.files])
-    if settings["attenuation"] is None or settings["correction"] == "none":
-        return scan, None
-    return scan, read_attenuation(settings["attenuation"], scan, units=settings["attenuation_units"])
+    settings, flags = job.settings, Geometry(**job.chosen(*(field.name for field in fields(Geometry))))
+    found = possible_scans(
+        Path(settings["projections"]), flags, settings["window"], settings["scatter_windows"], settings["scatter"]
+    )
+    scans = [replace(scan, energy=settings["energy"] or scan.energy) for scan in found]
+    if _correction(job, scans[0]) != "map":
+        return best_supported(scans, None), None
+    options = {"units": settings["attenuation_units"], "flip": settings["attenuation_flip"]}
+    measured = read_attenuation(settings["attenuation"], scans[0], **options)
+    scan = best_supported(scans, measured.values)
+    # The map's warnings depend on where the activity is.
+    return scan, measured if scan is scans[0] else read_attenuation(settings["attenuation"], scan, **options)
+
+
+def _correction(job: Job, scan: Scan) -> str:
+    usual = "none" if "attenuation" in scan.corrected else "map" if job.settings["attenuation"] else "joint"
+    return job.settings["correction"] or usual
+
+
+def _doubts(job: Job, scan: Scan, mu: AttenuationMap | None) -> list[str]:
+    blurred = job.settings["blur"] and scan.radii is not None
+    doubts = orbit_warnings(scan, None if mu is None else mu.values) if blurred else []
+    if mu is None:
+        if "attenuation" not in scan.corrected:
+            return [*doubts, "Attenuation was not corrected, so deep activity comes out too low."]
+        unused = "The map was not used, since the counts are corrected already. To use it, give --correction map."
+        return [unused] * bool(job.settings["attenuation"] and not job.settings["correction"]) + doubts
+    if mu.estimated:
+        return doubts + direction_warnings(scan, None)
+    return doubts + (direction_warnings(scan, mu.values) or alignment_warnings(scan, mu.values))
 
 
 def _tikhonov(job: Job, model: Any, scan: Scan, method: str) -> Result:

@@ -44,6 +44,7 @@ class Scan:
         scatter: Expected scattered counts, shaped like `counts`, if there is an estimate.
         warnings: What was assumed while reading.
         files: Every file that was read.
+        corrected: Which of "attenuation" and "scatter" the file says were corrected in the counts.
     """
 
     counts: Array
@@ -56,6 +57,7 @@ class Scan:
     scatter: Array | None = None
     warnings: list[str] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
+    corrected: tuple[str, ...] = ()
 
     @property
     def grid(self) -> Grid:

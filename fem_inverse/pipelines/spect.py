@@ -7,7 +7,7 @@ from dataclasses import replace
 from mpi4py import MPI
 
 import numpy as np
-from scipy.ndimage import zoom
+from scipy.ndimage import center_of_mass, shift, zoom
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import NotConverged
@@ -23,8 +23,11 @@ from fem_inverse.solvers.nonlinear.fit import fit_nonlinear
 
 # The bins of a trial reconstruction, and of the joint one. Coarse voxels also keep that μ smooth.
 _TRIAL_BINS, _JOINT_BINS, _SLABS = 64, 32, 4
-# One fit is far better than another if its deviance is smaller by this factor.
-_FAR_BETTER = 2.0
+# One fit is far better than another if its deviance is smaller by the first factor, and as good within the second.
+_FAR_BETTER, _AS_GOOD = 2.0, 1.25
+# Coarse voxels leave errors of about this share of the counts.
+_VOXEL_ERROR = 0.02
+_WIDEST_ORBIT = 700.0
 
 
 def _trial(scan: Scan, mu: Array | None, iterations: int) -> Result:
@@ -73,18 +76,100 @@ def estimate_attenuation(scan: Scan, *, joint: bool = True) -> AttenuationMap:
     return AttenuationMap(mu, [UNTRUSTED], estimated=True)
 
 
+def _misfit(scan: Scan, mu: Array | None) -> float:
+    """The deviance with this map, or with water in the outline. Thick slabs take down the noise, which hides faults."""
+    small = counts.coarsened(scan, _JOINT_BINS, _SLABS)
+    # Without noise, one of two right geometries could fit far better by the luck of the voxels.
+    floor = _VOXEL_ERROR**2 * float(small.counts.mean())
+    return floor + _deviance(small, _water(small) if mu is None else _resized(mu, small))
+
+
+def _far_better(given: float, others: dict[str, float]) -> tuple[str, list[str]]:
+    """The gain in words, and those of `others` that are far better than `given` and about as good as the best."""
+    best = min(others.values())
+    names = [name for name, misfit in others.items() if misfit < min(given / _FAR_BETTER, _AS_GOOD * best)]
+    return f"with 1/{given / best:.1f} of the deviance", names
+
+
+def _flipped(scan: Scan, axis: int) -> Scan:
+    scatter = None if scan.scatter is None else np.flip(scan.scatter, axis)
+    return replace(scan, counts=np.flip(scan.counts, axis), scatter=scatter)
+
+
+def best_supported(scans: list[Scan], mu: Array | None) -> Scan:
+    """The first of these readings of one file, unless the counts fit another far better."""
+
+    def only_turned(scan: Scan, other: Scan) -> bool:
+        turns = np.exp(1j * np.radians(scan.angles - other.angles))
+        return np.allclose(turns, turns[0]) and np.array_equal(scan.counts, other.counts)
+
+    if mu is None:
+        # An outline turns with the activity, so it cannot tell which way the patient faces.
+        scans = [scan for k, scan in enumerate(scans) if not any(only_turned(scan, other) for other in scans[:k])]
+    if len(scans) == 1:
+        return scans[0]
+    given, *others = (_misfit(scan, mu) for scan in scans)
+    gain, better = _far_better(given, {str(number): misfit for number, misfit in enumerate(others, 1)})
+    if not better:
+        return scans[0]
+    scan = scans[int(better[0])]
+    scan.warnings.append(f"That is not the usual reading of such a file, but it fits the counts far better, {gain}.")
+    return scan
+
+
 def direction_warnings(scan: Scan, mu: Array | None) -> list[str]:
     """Only attenuation tells the two directions apart: without it, the mirror image fits as well."""
     if len(scan.angles) < 4:
         return []
-    # Thick slabs take the noise down, which would hide the difference.
-    stated = counts.coarsened(scan, _JOINT_BINS, _SLABS)
-    trials = stated, replace(stated, angles=counts.reversed_rotation(scan.angles))
-    given, opposite = (_deviance(trial, _water(trial) if mu is None else _resized(mu, trial)) for trial in trials)
-    if given <= _FAR_BETTER * opposite:
-        return []
     other = "cw" if np.median((np.diff(scan.angles) + 180) % 360 - 180) > 0 else "cc"
-    return [
-        f"The opposite direction of rotation fits far better, with 1/{given / opposite:.1f} of the deviance. "
-        f"The image may be mirrored: check the header, or give --direction {other}."
-    ]
+    trials = {
+        f"the opposite direction of rotation (--direction {other})": replace(
+            scan, angles=counts.reversed_rotation(scan.angles)
+        ),
+        "mirrored frames (a minus before bins in --axes, as in views,rows,-bins)": _flipped(scan, 1),
+    }
+    gain, better = _far_better(_misfit(scan, mu), {name: _misfit(trial, mu) for name, trial in trials.items()})
+    if not better:
+        return []
+    either = " The two give different images, so check which is true of the camera." * (len(better) > 1)
+    return [f"The image may be mirrored: the counts fit {' or '.join(better)} far better, {gain}.{either}"]
+
+
+def alignment_warnings(scan: Scan, mu: Array) -> list[str]:
+    """Whether the counts fit a measured map far better if it or the scan is turned, mirrored or moved."""
+    if len(scan.angles) < 4 or not mu.any():
+        return []
+    start, scan = scan.angles[0], counts.coarsened(scan, _JOINT_BINS, _SLABS)
+    mu, trials = _resized(mu, scan), {}
+    for turn in (180, 90, 270):
+        name = f"the scan turned by {turn}° (--start-angle {(start + turn) % 360:g})"
+        trials[name] = _misfit(replace(scan, angles=scan.angles + turn), mu)
+    for axis, letter in enumerate("xyz"):
+        trials[f"the map mirrored in {letter} (--attenuation-flip {letter})"] = _misfit(scan, np.flip(mu, axis))
+    if (outline := _water(scan)).any():
+        voxels = np.subtract(center_of_mass(outline), center_of_mass(mu)) * [1, 1, 0]
+        x, y, _ = voxels * scan.bin_size
+        name = f"the map moved by about {x:.0f} mm in x and {y:.0f} mm in y (see --centre)"
+        trials[name] = _misfit(scan, shift(mu, voxels, order=1))
+    gain, better = _far_better(_misfit(scan, mu), trials)
+    return [f"The scan and the map do not align: the counts fit {' or '.join(better)} far better, {gain}."] * bool(
+        better
+    )
+
+
+def orbit_warnings(scan: Scan, mu: Array | None) -> list[str]:
+    """Whether the radii can be a camera's, around the map's body or else the activity's."""
+    small = counts.coarsened(scan, _TRIAL_BINS)
+    mu = _water(small) if mu is None or not mu.any() else _resized(mu, small)
+    across, phi = small.grid.axis(0) - small.grid.centre[0], np.radians(scan.angles)
+    x, y = across[np.argwhere((mu > 0.5 * water_mu(scan.energy or TECHNETIUM)).any(axis=2)).T]
+    radii = np.asarray(scan.radii)
+    reach = (np.outer(np.sin(phi), x) + np.outer(np.cos(phi), y)).max(axis=1, initial=0)
+    view, remedy = np.argmax(reach - radii), "so the blur is wrong. If it is not in mm, give --radius."
+    if reach[view] - radii[view] > small.bin_size:
+        return [
+            f"The orbit's radius of {radii[view]:g} mm is inside the body, which reaches {reach[view]:.0f} mm, {remedy}"
+        ]
+    return [f"The orbit's radius of {radii.max():g} mm is beyond any camera's, {remedy}"] * bool(
+        radii.max() > _WIDEST_ORBIT
+    )

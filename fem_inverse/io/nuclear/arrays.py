@@ -18,6 +18,7 @@ from fem_inverse.io.nuclear.raw import (
     RECONSTRUCTED,
     Acquisition,
     Orbit,
+    Reading,
     Volume,
     Window,
     check_frames,
@@ -54,7 +55,7 @@ def _npy(stream: IO[bytes], path: Path) -> Array:
     return _trimmed(formats.read_array(stream, allow_pickle=False).astype(np.float32))
 
 
-def _numpy(path: Path, names: tuple[str, ...]) -> Array:
+def _numpy(path: Path, names: tuple[str, ...], notes: list[str]) -> Array:
     with reading(path, "NumPy"), silenced("numpy"):
         if first_bytes(path, 2) != b"PK":
             with path.open("rb") as stream:
@@ -64,6 +65,8 @@ def _numpy(path: Path, names: tuple[str, ...]) -> Array:
             members = [name for name in members if name.lower().removesuffix(".npy") in names] or members
             if len(members) != 1:
                 raise InputError(f"it has {len(members)} arrays; name the right one '{names[0]}'", path)
+            if len(archive.namelist()) > 1:
+                notes.append("The file's other arrays were not read. Angles and sizes come only from the flags.")
             with archive.open(members[0]) as member:
                 return _npy(member, path)
 
@@ -92,7 +95,7 @@ def _nifti(path: Path) -> tuple[Array, Any, Array | None, Array]:
         return _trimmed(values), header, affine, spacing
 
 
-def _order(axes: str, dimensions: int) -> tuple[list[str], list[int]]:
+def axis_order(axes: str, dimensions: int) -> tuple[list[str], list[int]]:
     """The names of the axes, and which of them run backwards."""
     parts = re.findall(r"-?\w+", axes.lower())
     names = [part.lstrip("-").removesuffix("s") + "s" for part in parts]
@@ -106,14 +109,14 @@ def _order(axes: str, dimensions: int) -> tuple[list[str], list[int]]:
 
 def read_acquisition(path: Path, kind: str, axes: str | None, sized: bool) -> Acquisition:
     """`sized` says that the pixel size comes from a flag."""
-    spacing, notes = None, []
+    spacing, notes = None, list[str]()
     if kind == "nifti":
         values, header, _, spacing = _nifti(path)
         if header["descrip"].item() == DESCRIPTION.encode():
             raise InputError(RECONSTRUCTED, path)
     else:
-        values = _numpy(path, ("projections", "counts", "sinogram"))
-    names, backwards = _order(axes or ("bins,rows,views" if kind == "nifti" else "views,rows,bins"), values.ndim)
+        values = _numpy(path, ("projections", "counts", "sinogram"), notes)
+    names, backwards = axis_order(axes or ("bins,rows,views" if kind == "nifti" else "views,rows,bins"), values.ndim)
     if axes is None:
         sizes = ", ".join(f"{size} {name}" for size, name in zip(values.shape, names, strict=True))
         notes.append(f"The array was read as {sizes}, with the first row towards the head. If not, give --axes.")
@@ -140,26 +143,36 @@ def read_acquisition(path: Path, kind: str, axes: str | None, sized: bool) -> Ac
             pixel = across, along if credible else across
             if not (credible or sized or frames.shape[1] == 1):
                 notes.append(f"The rows were taken to be {across:g} mm high, like the bins. If not, give --pixel-size.")
-    return Acquisition(frames[None], [Orbit(len(frames))], [Window()], pixel, [path], notes)
+    return Acquisition(frames[None], [Reading([Orbit(len(frames))])], [Window()], pixel, [path], notes)
+
+
+def _forms_disagree(path: Path, header: Any) -> bool:
+    if not (header["sform_code"] and header["qform_code"]):
+        return False
+    with reading(path, "NIfTI"), silenced("nibabel.global"):
+        return bool((np.sum(header.get_sform()[:3, :3] * header.get_qform()[:3, :3], axis=0) <= 0).any())
 
 
 def read_volume(path: Path, kind: str, grid: Grid) -> Volume:
+    notes: list[str] = []
     if kind == "numpy":
-        values = np.atleast_3d(_numpy(path, ("mu", "attenuation")))
+        values = np.atleast_3d(_numpy(path, ("mu", "attenuation"), notes))
         if values.shape not in (grid.shape, (*grid.shape[:2], 1)):
             raise InputError(
                 f"a NumPy map must have the image's shape {grid.shape}, indexed [x, y, z], or that of one slice, "
                 f"not {values.shape}; for another grid, save it as NIfTI",
                 path,
             )
-        return Volume(values, np.diag([*grid.spacing, 1]), [path])
-    values, _, affine, spacing = _nifti(path)
+        return Volume(values, np.diag([*grid.spacing, 1]), [path], warnings=notes)
+    values, header, affine, spacing = _nifti(path)
     if not np.isfinite(spacing if affine is None else affine).all():
         raise InputError("its voxel sizes or its orientation are not numbers; correct its header", path)
     volume = Volume(np.atleast_3d(values), np.diag([*spacing, 1]), [path])
     if affine is None:
-        volume.warnings.append("The map has no orientation. Its axes were taken to run left, back and up to the head.")
+        volume.doubt = "The map has no orientation. Its axes were taken to run left, back and up to the head."
     else:
+        if _forms_disagree(path, header):
+            volume.doubt = "The map's sform and qform disagree on its directions. The sform was used."
         volume.affine, volume.placed = RAS @ affine, bool(affine[:3, 3].any())
     unset = np.array_equal(np.abs(volume.affine[:3, :3]), np.eye(3)) and grid.spacing != (1, 1, 1)
     if unset and volume.values.shape in (grid.shape, (*grid.shape[:2], 1)):

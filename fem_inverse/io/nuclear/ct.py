@@ -12,6 +12,7 @@ import numpy as np
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.io.nuclear.datasets import (
+    DETECTORS,
     frame_shape,
     item_of,
     number,
@@ -19,6 +20,7 @@ from fem_inverse.io.nuclear.datasets import (
     opened,
     rescaled,
     stored_pixels,
+    vendor,
     words,
 )
 from fem_inverse.io.nuclear.formats import holds
@@ -97,10 +99,15 @@ def _find(name: str, size: int, *items: Any) -> Array | None:
     return next((values for item in items if (values := numbers(item, name)).size == size), None)
 
 
-def _slices(file: _File) -> list[_Slice]:
+def _slices(file: _File, notes: list[str]) -> list[_Slice]:
     slices = []
     with opened(file.path) as dataset:
-        detector = item_of(dataset, "DetectorInformationSequence")
+        detector = item_of(dataset, DETECTORS)
+        if {"MR", "PT"} & set(words(dataset, "Modality")):
+            notes.append("The map's modality is MR or PET. Check that it holds attenuation.")
+        table = (number(dataset, "TableHeight") or 0) if file.is_ct and vendor(dataset) == "MEDISO" else 0
+        if table:
+            notes.append(f"Mediso's CT was moved by its table's height, {table:g} mm, which is unconfirmed. Check it.")
         padding = [*numbers(dataset, "PixelPaddingValue"), *numbers(dataset, "PixelPaddingRangeLimit")]
         for frame, pixels in enumerate(stored_pixels(dataset, file.path)):
             values = rescaled(pixels, _group(dataset, frame, "PixelValueTransformationSequence"), dataset)
@@ -115,23 +122,29 @@ def _slices(file: _File) -> list[_Slice]:
                 raise InputError("it has no pixel spacing; export it again, or convert it to NIfTI", file.path)
             plane = _group(dataset, frame, "PlaneOrientationSequence")
             cosines = _find("ImageOrientationPatient", 6, plane, dataset, detector)
-            cosines = _AXIAL if cosines is None else cosines
+            if cosines is None:
+                cosines = _AXIAL
+                notes.append("The map has no orientation, and was taken as transverse. See --attenuation-flip.")
             position = _find("ImagePositionPatient", 3, _group(dataset, frame, "PlanePositionSequence"))
             placed = position is not None
             if position is None:
                 first = _find("ImagePositionPatient", 3, dataset, detector)
-                pitch = number(dataset, "SpacingBetweenSlices") or number(dataset, "SliceThickness") or spacing[0]
+                pitch = number(dataset, "SpacingBetweenSlices") or number(dataset, "SliceThickness")
+                if not pitch:
+                    pitch = spacing[0]
+                    notes += [f"The map gives no spacing of its slices, so {pitch:g} mm was assumed."] * (frame > 0)
                 placed = first is not None
                 position = (0 if first is None else first) + frame * pitch * np.cross(cosines[:3], cosines[3:])
-            slices.append(_Slice(values, position, cosines, spacing, placed))
+            slices.append(_Slice(values, position - [0, table, 0], cosines, spacing, placed))
     return slices
 
 
 def read_volume(path: Path) -> Volume:
     files = _series(path)
     check_values(path, (sum(file.shape[0] for file in files), *files[0].shape[1:]))
-    slices = [piece for file in files for piece in _slices(file)]
-    first, warnings = slices[0], []
+    notes: list[str] = []
+    slices = [piece for file in files for piece in _slices(file, notes)]
+    first, warnings = slices[0], list(dict.fromkeys(notes))
     normal = np.cross(first.cosines[:3], first.cosines[3:])
     heights, chosen = np.unique([round(float(piece.position @ normal), 3) for piece in slices], return_index=True)
     if len(heights) < len(slices):

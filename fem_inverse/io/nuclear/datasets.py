@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +16,8 @@ from pydicom.uid import ImplicitVRLittleEndian
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.io.nuclear.raw import check_values, reading, silenced
+
+DETECTORS, ROTATIONS = "DetectorInformationSequence", "RotationInformationSequence"
 
 
 @contextmanager
@@ -50,6 +53,28 @@ def words(item: Any, name: str) -> list[str]:
 def item_of(dataset: Any, name: str, index: int = 0) -> Any:
     items = [] if dataset is None else dataset.get(name) or []
     return items[index] if 0 <= index < len(items) else None
+
+
+def vendor(dataset: Any) -> str:
+    """One of those whose habits are known, or nothing."""
+    name = " ".join(words(dataset, "Manufacturer"))
+    known = re.search(r"SIEMENS|MEDISO|^GE(?=MS|HC|NERAL ELECTRIC|[^A-Z]|$)", name)
+    return known[0] if known else ""
+
+
+def sideways(detector: Any) -> bool:
+    """Whether a stored frame's rows, and not its columns, lie along the axis of rotation."""
+    cosines = numbers(detector, "ImageOrientationPatient")
+    return bool(cosines.size == 6 and abs(cosines[2]) > 0.9)
+
+
+def directions(detector: Any) -> Array | None:
+    """Those in which a projection's bins, and its rows, rise. None if neither is along the axis of rotation."""
+    cosines = numbers(detector, "ImageOrientationPatient")
+    if cosines.size != 6:
+        return None
+    axes = cosines.reshape(2, 3)[:: -1 if sideways(detector) else 1]
+    return axes if abs(axes[1, 2]) > 0.9 and np.hypot(*axes[0, :2]) > 0.9 else None
 
 
 def frame_shape(dataset: Any, path: Path) -> tuple[int, int, int]:

@@ -36,6 +36,21 @@ def _number(text: str) -> float | None:
     return value if value is not None and math.isfinite(value) else None
 
 
+def _statements(lines: list[str]) -> list[tuple[int, str]]:
+    """Each with its first line's number. One goes on after a backslash or in a list, unless a new key follows."""
+    statements: list[tuple[int, list[str]]] = []
+    continued = listing = False
+    for number, line in enumerate(lines, 1):
+        text = line.rstrip()
+        if ":=" in text:
+            continued = listing = False
+        if not (continued or listing):
+            statements.append((number, []))
+        continued, listing = text.endswith("\\"), (listing or "{" in text) and "}" not in text
+        statements[-1][1].append(text[:-1] if continued else text + " ")
+    return [(number, "".join(parts)) for number, parts in statements]
+
+
 class Header:
     """Keys are given as the standard spells them. SIMIND keeps some in comments: ask for those with a leading ';'."""
 
@@ -46,7 +61,7 @@ class Header:
         data = first_bytes(path, MEGABYTE)
         # The numbers may follow in the same file.
         end = re.search(rb"(?im)^[ \t!]*end *of *interfile", data)
-        for line, text in enumerate(split_lines(decode(data[: end.start()] if end else data, path)), 1):
+        for line, text in _statements(split_lines(decode(data[: end.start()] if end else data, path))):
             key, mark, value = text.partition(":=")
             value = value.partition(";")[0].strip()
             if mark and value:

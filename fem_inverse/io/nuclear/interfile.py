@@ -1,4 +1,4 @@
-"""Interfile 3.3 projections and images, with STIR's and SIMIND's additions."""
+"""Interfile 3.3 projections, with STIR's and SIMIND's additions."""
 
 from __future__ import annotations
 
@@ -13,34 +13,34 @@ from fem_inverse.core.errors import InputError
 from fem_inverse.io.nuclear.header import Header
 from fem_inverse.io.nuclear.raw import (
     RECONSTRUCTED,
+    TRANSMISSION,
     Acquisition,
     Orbit,
-    Volume,
     Window,
     check_frames,
-    check_values,
     energy_ranges,
 )
+from fem_inverse.io.nuclear.writers import named_writer, readings
 from fem_inverse.io.text import MEGABYTE, read_lines
 
 T = TypeVar("T")
 _SIGNS = {"cw": -1, "clockwise": -1, "ccw": 1, "cc": 1, "counterclockwise": 1, "anticlockwise": 1}
 
 
-def _is_simind(header: Header) -> bool:
-    return "simind" in header.word("originating system")
-
-
-def _is_image(header: Header) -> bool:
+def is_image(header: Header) -> bool:
     status = header.word("process status")
     volume = header.has("matrix size [3]") and not header.has("number of projections")
     return status == "reconstructed" or (status != "acquired" and volume and not header.has("matrix size [4]"))
 
 
-def _size(header: Header, axis: int) -> float | None:
+def pixel_size(header: Header, axis: int, assumed: float | None = None) -> float | None:
     key = f"scaling factor (mm/pixel) [{axis}]"
     size = header.number(key, f"scale factor (mm/pixel) [{axis}]", ";" + key)
-    return size if size and size > 0 else None
+    if size and size > 0:
+        return size
+    if assumed:
+        header.warnings.append(f"The header has no positive '{key}', so {assumed:g} mm was assumed. If not, add it.")
+    return assumed
 
 
 def _of_head(values: list[T], head: int) -> T | None:
@@ -63,19 +63,32 @@ def _layout(header: Header, pixels: int, windows: int) -> tuple[int, int]:
     return heads, views
 
 
-def _radii(header: Header, heads: int, views: int, files: list[Path]) -> list[Array | None]:
-    lists = header.lists("radii", "radius")
-    orbit = header.beside(";Non-Uniform Orbit File") if not header.has("radii") else None
-    if orbit:
-        try:
-            lists = [[float(line.split()[0]) for line in read_lines(orbit, MEGABYTE) if line.strip()]]
-        except ValueError:
-            raise InputError("each line of an orbit file must begin with a radius", orbit) from None
-        files.append(orbit)
+def _orbit_file(header: Header, bins: int, files: list[Path]) -> list[float]:
+    """SIMIND's has a line for each view, with the radius and then the bin that faces the axis."""
+    key = ";Non-Uniform Orbit File"
+    if header.has("radii") or header.word(key) in ("", "none"):
+        return []
+    path = header.beside(key)
+    if path is None:
+        header.warnings.append("The orbit file that the header names is missing. Put it beside the header.")
+        return []
+    try:
+        table = [[float(word) for word in line.split()[:2]] for line in read_lines(path, MEGABYTE) if line.strip()]
+    except ValueError:
+        raise InputError("each line of an orbit file must begin with a radius", path) from None
+    if any(abs(centre - bins / 2) > 1 for row in table for centre in row[1:]):
+        header.warnings.append("The orbit file's centre of rotation is off the frames' middle, and was not applied.")
+    files.append(path)
+    return [row[0] for row in table]
+
+
+def _radii(header: Header, heads: int, views: int, orbit: list[float]) -> list[Array | None]:
+    simind = named_writer(header) == "simind"
+    lists = [orbit] if orbit else header.lists("radii", "radius", *[";Radius"] * simind)
     radii = np.array([radius for numbers in lists for radius in numbers])
     if not (radii.size and np.isfinite(radii).all() and radii.min() > 0):
         return [None] * heads
-    if _is_simind(header):
+    if simind:
         version = re.search(r"\d{1,3}", header.text("program version", ";program version"))
         # Converters change radii to mm and keep the version, and orbit files have their own habits.
         if radii.max() < 60 and (orbit or not version or int(version[0]) < 8):
@@ -90,30 +103,39 @@ def _radii(header: Header, heads: int, views: int, files: list[Path]) -> list[Ar
     return [None] * heads
 
 
-def _orbits(header: Header, heads: int, views: int, files: list[Path]) -> list[Orbit]:
-    starts = header.numbers("start angle")
+def _offsets(header: Header) -> list[float]:
+    """Of the centre of rotation, towards the higher bins."""
+    offsets = header.numbers("X_offset", *[";X_offset"] * (named_writer(header) == "simind"))
+    if any(header.numbers("Y_offset")):
+        header.warnings.append("The header's 'Y_offset' was not applied, since the standard does not give its sign.")
+    corrected = [word == "corrected" for word in header.words("Centre_of_rotation")]
+    if any(offsets) and corrected and all(corrected):
+        header.warnings.append("The header's 'X_offset' was not applied, since it calls the centre corrected.")
+        return []
+    if len(offsets) == corrected.count(False) > 0:
+        # A head whose centre is corrected has no offset.
+        return [0.0 if done else offsets.pop(0) for done in corrected]
+    return offsets
+
+
+def _orbits(header: Header, heads: int, views: int, orbit_file: list[float]) -> list[Orbit]:
+    """Without their start angles."""
     extents = [abs(extent) for extent in header.numbers("extent of rotation") if extent]
     directions = header.words("direction of rotation")
     if not set(directions) <= set(_SIGNS):
         raise header.error("direction of rotation", "the direction of rotation must be CW or CCW")
-    signs = [_SIGNS[direction] for direction in directions]
-    if starts and starts[0] % 180 and (_is_simind(header) or "medcon" in header.word("conversion program")):
-        header.warnings.append(
-            "Programs disagree on the sign of this start angle. It was read as rising counter-clockwise; "
-            "if the image is turned, give --start-angle."
-        )
-    # One start angle repeated for every head does not say where the others stand.
-    starts = starts[:1] if len(set(starts)) == 1 else starts
+    signs, offsets = [_SIGNS[direction] for direction in directions], _offsets(header)
     return [
         Orbit(
             views,
-            (starts[head] - 180) % 360 if head < len(starts) else None,
+            None,
             _of_head(extents, head),
             _of_head(signs, head),
             radii,
             head,
+            offset=(_of_head(offsets, head) or 0.0, 0.0),
         )
-        for head, radii in enumerate(_radii(header, heads, views, files))
+        for head, radii in enumerate(_radii(header, heads, views, orbit_file))
     ]
 
 
@@ -121,54 +143,60 @@ def _window(header: Header, index: int) -> Window:
     levels = []
     for side in ("lower", "upper"):
         key = f"energy window {side} level"
-        plain = header.numbers(key, *[";" + key] * _is_simind(header))
+        plain = header.numbers(key, *[";" + key] * (named_writer(header) == "simind"))
         indexed = header.numbers(f"{key} [{index + 1}]", f"{key} (keV) [{index + 1}]")
         levels.append(next(iter(indexed or plain[index:]), None))
     return Window(energy_ranges((levels[0], levels[1])), header.text(f"energy window [{index + 1}]"))
 
 
-def _check_position(header: Header) -> None:
+def check_posture(header: Header, who: str) -> None:
     usual = {"patient orientation": "headin", "patient rotation": "supine"}
-    if any(header.word(key) not in ("", "unknown", "other", "hfs", word) for key, word in usual.items()):
+    told = [(header.word(key), word) for key, word in usual.items()]
+    if any(given not in ("", "hfs", word) and not given.startswith("unknown") for given, word in told):
         header.warnings.append(
-            "The patient did not lie head first and supine, but the image's axes are labelled as if so. "
-            "Check left and right."
+            f"{who} did not lie head first and supine. Writers differ on what that changes, so the file was read as "
+            "if its directions were the patient's own. Check left and right, front and back, and head and feet."
         )
 
 
-def read_acquisition(path: Path) -> Acquisition:
-    header = Header(path)
-    if _is_image(header):
+def _check_kind(header: Header) -> None:
+    if is_image(header):
         raise header.error("process status", RECONSTRUCTED)
+    for key in ("exam type", "data type", "PET data type", "type of data"):
+        if header.word(key).startswith("transmission"):
+            raise header.error(key, TRANSMISSION)
     if header.word("type of data") not in ("", "tomographic", "tomo", "spect"):
         raise header.error("type of data", "the type of data is not Tomographic; give ungated SPECT projections")
+    for key, wrong in (
+        ("matrix axis label [1]", ("axial", "view")),
+        ("matrix axis label [2]", ("bin", "tang", "view")),
+    ):
+        if header.word(key).startswith(wrong):
+            raise header.error(key, "its axes must be the bins and then the rows; reorder them, or save it as NumPy")
+
+
+def _is_corrected(header: Header, effect: str) -> bool:
+    method = header.word(f"method of {effect} correction")
+    listed = effect in header.word("applied corrections")
+    return (
+        listed or header.word(f"{effect} corrected") in ("y", "yes") or method not in ("", "none", "no", "n", "unknown")
+    )
+
+
+def read_acquisition(path: Path, writer: str | None) -> Acquisition:
+    header = Header(path)
+    _check_kind(header)
     bins, rows = header.count("matrix size [1]"), header.count("matrix size [2]")
     windows = header.count("number of energy windows", default=1, least=0) or 1
     heads, views = _layout(header, bins * rows, windows)
     check_frames(path, bins, rows, heads * views, windows)
     frames = header.values((windows, heads * views, rows, bins))
     files = list(dict.fromkeys([path, header.data_file()]))
-    orbits = _orbits(header, heads, views, files)
-    _check_position(header)
-    if any(header.numbers("X_offset")):
-        header.warnings.append("The header's offset of the centre of rotation was not applied.")
-    across = _size(header, 1)
-    pixel = (across, _size(header, 2) or across) if across else None
-    return Acquisition(frames, orbits, [_window(header, k) for k in range(windows)], pixel, files, header.warnings)
-
-
-def read_volume(path: Path) -> Volume:
-    header = Header(path)
-    if header.has("number of projections") and not (_is_image(header) or header.has("matrix size [3]")):
-        raise header.error("process status", "these are projections; give an image as the attenuation map")
-    slices = header.count("matrix size [3]", "number of slices", "total number of images", default=1)
-    shape = (slices, header.count("matrix size [2]"), header.count("matrix size [1]"))
-    check_values(path, shape)
-    x, y, z = (_size(header, axis) for axis in (1, 2, 3))
-    if x is None:
-        raise InputError("the header has no positive 'scaling factor (mm/pixel) [1]'; add it", path)
-    pitch = header.number("centre-centre slice separation (pixels)", "slice thickness (pixels)")
-    values = header.values(shape).T
-    # Slices run from the head, like the rows of the projections.
-    affine = np.diag([x, y or x, -(z or x * abs(pitch or 1)), 1])
-    return Volume(values, affine, list(dict.fromkeys([path, header.data_file()])), warnings=header.warnings)
+    geometry = readings(header, _orbits(header, heads, views, _orbit_file(header, bins, files)), writer)
+    check_posture(header, "The patient")
+    across = pixel_size(header, 1)
+    pixel = (across, pixel_size(header, 2, across) or across) if across else None
+    raw = Acquisition(frames, geometry, [_window(header, k) for k in range(windows)], pixel, files, header.warnings)
+    raw.corrected = tuple(effect for effect in ("attenuation", "scatter") if _is_corrected(header, effect))
+    raw.nuclide = header.text("isotope name", "isotope", "radionuclide name [1]", ";Radionuclide")
+    return raw

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.errors import InputError, require_positive
+from fem_inverse.core.errors import InputError
 from fem_inverse.core.scan import Scan
 from fem_inverse.io.nuclear import arrays, interfile
-from fem_inverse.io.nuclear.formats import identify
-from fem_inverse.io.nuclear.raw import Acquisition
-from fem_inverse.io.nuclear.windows import estimate_scatter, photopeak, scatter_indices
+from fem_inverse.io.nuclear.formats import holds, identify
+from fem_inverse.io.nuclear.frames import upright
+from fem_inverse.io.nuclear.geometry import Geometry, head_leads, view_angles
+from fem_inverse.io.nuclear.raw import Acquisition, apart
+from fem_inverse.io.nuclear.windows import check_scatter, estimate_scatter, photopeak, scatter_indices
 
-_SIGNS = {"cw": -1, "cc": 1, "ccw": 1}
 _USUAL_PIXEL = 4.0
 
 
@@ -32,6 +33,8 @@ def read_projections(
     pixel_size: float | Sequence[float] | None = None,
     radius: float | None = None,
     axes: str | None = None,
+    writer: str | None = None,
+    centre: Sequence[float] | None = None,
 ) -> Scan:
     """Read parallel-hole SPECT projections from Interfile, DICOM NM, NIfTI or NumPy.
 
@@ -51,7 +54,9 @@ def read_projections(
         radius: From the axis to the collimator's face, in mm.
         axes: The order of an array's axes: by default "bins,rows,views" for NIfTI and "views,rows,bins"
             for NumPy. The first row is towards the head. A minus reverses an axis, as in "views,-rows,bins".
-            An array of two dimensions is one slice.
+            An array of two dimensions is one slice. In Interfile and DICOM it can only reverse rows and bins.
+        writer: Whose start angles an Interfile header has: "stir", "simind", "gate", "medcon" or "standard".
+        centre: The point of the axis that the middle of the detector faces, in the patient's coordinates in mm.
 
     Returns:
         The scan, with counts in float32.
@@ -59,57 +64,116 @@ def read_projections(
     Raises:
         InputError: The file is damaged, too large or not projections, or an argument does not fit it.
     """
-    if start_angle is not None and not math.isfinite(start_angle):
-        raise InputError(f"--start-angle must be a number of degrees, not {start_angle:g}")
-    if direction is not None and direction.lower() not in _SIGNS:
-        raise InputError(f"--direction must be cw or cc, not {direction}")
-    for flag, value in (("--extent", extent), ("--radius", radius)):
-        if value is not None:
-            require_positive(flag, value)
-    sizes = [] if pixel_size is None else [require_positive("--pixel-size", size) for size in np.ravel(pixel_size)]
-    if pixel_size is not None and len(sizes) not in (1, 2):
-        raise InputError("--pixel-size takes one number, or the bins' width and the rows' height")
+    flags = Geometry(start_angle, extent, direction, pixel_size, radius, axes, writer, centre)
+    return next(possible_scans(Path(path), flags, window, scatter_windows))
 
-    raw = _read(Path(path), axes, bool(sizes))
-    _check_counts(raw)
+
+def possible_scans(
+    path: Path,
+    flags: Geometry,
+    window: int | str | None = None,
+    scatter_windows: Sequence[int | str] | int | str | None = None,
+    scatter_file: Path | None = None,
+) -> Iterator[Scan]:
+    """The likeliest scan, and then any others that the file could mean. Each tells what it assumes."""
+    raw = _read(path, flags)
     sides = scatter_indices(raw, scatter_windows)
     peak = photopeak(raw, window, sides)
-    angles = _angles(raw, start_angle, extent, _SIGNS[direction.lower()] if direction else None)
-    if not (sizes or raw.pixel):
-        raw.warnings.append(f"The file gives no pixel size, so {_USUAL_PIXEL:g} mm was assumed. Give --pixel-size.")
-    pixel = sizes or raw.pixel or [_USUAL_PIXEL]
-    if not all(1e-3 <= size <= 1e3 for size in pixel):
-        raise InputError(f"pixels of {pixel[0]:g} × {pixel[-1]:g} mm cannot be right; give --pixel-size in mm", path)
-    known = [orbit.radii for orbit in raw.orbits if orbit.radii is not None]
-    radii = np.concatenate(known) if len(known) == len(raw.orbits) else None
-    return Scan(
-        counts=_upright(_clipped(raw, peak)),
-        angles=angles,
-        bin_size=pixel[0],
-        row_size=pixel[-1],
-        radii=radii if radius is None else np.full(len(angles), float(radius)),
-        centre=raw.centre,
-        energy=raw.windows[peak].energy,
-        scatter=_upright(estimate_scatter(raw, peak, sides)) if sides else None,
-        warnings=raw.warnings,
-        files=raw.files,
-    )
+    if "scatter" in raw.corrected and (sides or scatter_file):
+        raise InputError("it is corrected for scatter already; leave out --scatter and --scatter-windows", path)
+    if "attenuation" in raw.corrected:
+        raw.warnings.append("The file says that it is corrected for attenuation already. Do not correct it twice.")
+    frames, pixel = _clipped(raw, peak), _pixel(raw, flags)
+    scatter = estimate_scatter(raw, peak, sides) if sides else None
+    if scatter_file:
+        scatter = _read_scatter(scatter_file, flags, raw, frames)
+    if flags.centre is not None:
+        x, y, z = map(float, flags.centre)
+        raw.centre = x, y, z
+    else:
+        raw.warnings.append(raw.centre_doubt)
+    seen = set()
+    for reading in raw.readings:
+        orbits, notes = reading.orbits, list(raw.warnings)
+        angles = view_angles(orbits, flags, path, notes)
+        identity = (angles.round(3) % 360).tobytes(), *(orbit.reversed for orbit in orbits)
+        if identity in seen:
+            continue
+        seen.add(identity)
+        if flags.start_angle is None:
+            notes.append(reading.start_doubt)
+        elif len({tuple(head_leads(other.orbits)) for other in raw.readings}) > 1:
+            leads = ", ".join(f"{lead:g}°" for lead in head_leads(orbits))
+            notes.append(f"The heads were taken to start at {leads} from --start-angle. If not, give --writer.")
+        known = [orbit.radii for orbit in orbits if orbit.radii is not None]
+        radii = np.concatenate(known) if len(known) == len(orbits) else None
+        yield Scan(
+            counts=upright(frames, raw, orbits, pixel, notes),
+            angles=angles,
+            bin_size=pixel[0],
+            row_size=pixel[1],
+            radii=radii if flags.radius is None else np.full(len(angles), float(flags.radius)),
+            centre=raw.centre,
+            energy=raw.windows[peak].energy,
+            scatter=None if scatter is None else upright(scatter, raw, orbits, pixel, []),
+            warnings=[note for note in dict.fromkeys([*notes, reading.frame_doubt]) if note],
+            files=raw.files,
+            corrected=raw.corrected,
+        )
 
 
-def _read(path: Path, axes: str | None, sized: bool) -> Acquisition:
+def _read(path: Path, flags: Geometry) -> Acquisition:
     if path.is_dir():
         raise InputError("this is a folder; give the one file that holds the projections", path)
     kind, path = identify(path)
+    if flags.writer and kind != "interfile":
+        raise InputError("--writer is for Interfile, and this file is not; leave it out", path)
     if kind in ("nifti", "numpy"):
-        return arrays.read_acquisition(path, kind, axes, sized)
-    if axes is not None:
-        raise InputError("--axes is for NIfTI and NumPy arrays, and this file gives its own order; leave it out", path)
-    if kind == "interfile":
-        return interfile.read_acquisition(path)
-    # pydicom is slow to import.
-    from fem_inverse.io.nuclear import dicom
+        raw = arrays.read_acquisition(path, kind, flags.axes, bool(flags.sizes))
+    else:
+        names, backwards = arrays.axis_order(flags.axes or "views,rows,bins", 3)
+        if names != ["views", "rows", "bins"] or 0 in backwards:
+            raise InputError("this file has its own order, so --axes can only reverse as in views,-rows,-bins", path)
+        if kind == "interfile":
+            raw = interfile.read_acquisition(path, flags.writer and flags.writer.lower())
+        else:
+            # pydicom is slow to import.
+            from fem_inverse.io.nuclear import dicom
 
-    return dicom.read_acquisition(path)
+            raw = dicom.read_acquisition(path)
+        raw.backwards = tuple(backwards)
+    _check_counts(raw)
+    return raw
+
+
+def _read_scatter(path: Path, flags: Geometry, scan: Acquisition, counts: Array) -> Array:
+    """It is laid out like the projections' file, so it is centred and reversed with them."""
+    raw = _read(path, flags if holds(path, "interfile") else replace(flags, writer=None))
+    frames = np.flip(_clipped(raw, photopeak(raw, None, [])), tuple(set(raw.backwards) ^ set(scan.backwards)))
+    if frames.shape != counts.shape:
+        shapes = [f"{views} × {bins} × {rows}" for views, rows, bins in (frames.shape, counts.shape)]
+        cause = "it has {} views, bins and rows, and the projections have {}; give the estimate for this scan"
+        raise InputError(cause.format(*shapes), path)
+    both = raw.readings[0].orbits, scan.readings[0].orbits
+    if all(orbits[0].start is not None for orbits in both):
+        own, theirs = (view_angles(orbits, Geometry(), path, []) for orbits in both)
+        layouts = [{(orbit.reversed, orbit.offset) for orbit in orbits} for orbits in both]
+        if max(map(apart, own, theirs)) > 0.5 or layouts[0] != layouts[1]:
+            raw.warnings.append("Its angles or frames lie otherwise than the scan's, but it was used pixel by pixel.")
+    check_scatter(frames, counts, [], "check that --scatter is in this scan's counts", raw)
+    scan.warnings += [f"The scatter file: {note}" for note in raw.warnings if note not in scan.warnings]
+    scan.files += raw.files
+    return frames
+
+
+def _pixel(raw: Acquisition, flags: Geometry) -> tuple[float, float]:
+    if not (flags.sizes or raw.pixel):
+        raw.warnings.append(f"The file gives no pixel size, so {_USUAL_PIXEL:g} mm was assumed. Give --pixel-size.")
+    pixel = flags.sizes or raw.pixel or [_USUAL_PIXEL]
+    if not all(1e-3 <= size <= 1e3 for size in pixel):
+        cause = f"pixels of {pixel[0]:g} × {pixel[-1]:g} mm cannot be right; give --pixel-size in mm"
+        raise InputError(cause, raw.files[0])
+    return pixel[0], pixel[-1]
 
 
 def _check_counts(raw: Acquisition) -> None:
@@ -128,45 +192,3 @@ def _clipped(raw: Acquisition, window: int) -> Array:
     if below:
         raw.warnings.append(f"{np.count_nonzero(frames < 0):,} negative counts, down to {frames.min():.3g}, became 0.")
     return np.maximum(frames, 0)
-
-
-def _upright(frames: Array) -> Array:
-    return np.ascontiguousarray(frames[:, ::-1].transpose(0, 2, 1), np.float32)
-
-
-def _angles(raw: Acquisition, start: float | None, extent: float | None, sign: int | None) -> Array:
-    first, heads = raw.orbits[0], sorted({orbit.head for orbit in raw.orbits})
-    usual = 360 / len(heads)
-    missing = [
-        (f"{what} (--{flag})")
-        for given, own, what, flag in (
-            (start, first.start, "a start at 0°", "start-angle"),
-            (extent, first.extent, f"an arc of {usual:g}°", "extent"),
-            (sign, first.sign, "clockwise rotation", "direction"),
-        )
-        if given is None and own is None
-    ]
-    if missing:
-        raw.warnings.append(f"The file does not give all the angles. Assumed: {', '.join(missing)}.")
-    origin, own_sign = first.start or 0.0, first.sign or -1
-    sign = sign or own_sign
-    leads = {o.turn: o.start - origin for o in raw.orbits if o.head == first.head and o.start is not None}
-    angles, guessed = [], 0.0
-    for orbit in raw.orbits:
-        arc = extent or orbit.extent or first.extent or usual
-        if arc > 3600:
-            raise InputError(f"an arc of {arc:g}° cannot be right; give --extent in degrees", raw.files[0])
-        if orbit.start is not None:
-            offset = orbit.start - origin
-        else:
-            # Heads are mounted so that each takes over where the one before stops, or evenly.
-            offset = leads.get(orbit.turn, 0) + heads.index(orbit.head) * sign * min(arc, usual)
-            guessed = min(arc, usual) if orbit.head != first.head else guessed
-        # A rotation that returns the way it came still does so when the flag reverses the first.
-        step = sign * own_sign * (orbit.sign or own_sign) * arc / orbit.views
-        angles.append((origin if start is None else start) + offset + step * np.arange(orbit.views))
-    if guessed:
-        raw.warnings.append(f"The file does not say where each head starts. They were taken to be {guessed:g}° apart.")
-    if sum(np.ptp(sweep) for sweep in angles) < 7:
-        raw.warnings.append("The views span less than 7°. If the arc is in radians, give --extent in degrees.")
-    return np.concatenate(angles)

@@ -19,11 +19,16 @@ MAX_VIEWS = 1440
 MAX_VALUES = 2**28
 MAX_BYTES = 2**31
 RECONSTRUCTED = "this is an already reconstructed image, not projections; give the acquired (raw) data"
+TRANSMISSION = "this is a transmission scan, which shows attenuation and not activity; give the emission scan"
 
 
 @dataclass(frozen=True)
 class Orbit:
-    """One sweep of one head. `start` is DICOM's φ, and `sign` is +1 if φ rises. None is unknown."""
+    """One sweep of one head. `start` is DICOM's φ, and `sign` is +1 if φ rises. None is unknown.
+
+    `offset` leads from a stored frame's middle to the axis, in mm to the right and down. `reversed` tells whether
+    its bins, and its rows, run against those of a frame as the detector sees it with the head at the top.
+    """
 
     views: int
     start: float | None = None
@@ -32,6 +37,17 @@ class Orbit:
     radii: Array | None = None
     head: int = 0
     turn: int = 0
+    offset: tuple[float, float] = (0.0, 0.0)
+    reversed: tuple[bool, bool] = (False, False)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One way to understand a file's geometry, and what it assumes of the start angle and of the frames."""
+
+    orbits: list[Orbit]
+    start_doubt: str = ""
+    frame_doubt: str = ""
 
 
 @dataclass(frozen=True)
@@ -52,20 +68,30 @@ class Window:
 
 @dataclass
 class Acquisition:
-    """`frames` is indexed [window, view, row, bin], with the first row towards the head."""
+    """`frames` is indexed [window, view, row, bin]. The likeliest of the `readings` is first.
+
+    `backwards` lists the axes of a window's frames that the user reverses. `nuclide` is matched but never shown.
+    """
 
     frames: Array
-    orbits: list[Orbit]
+    readings: list[Reading]
     windows: list[Window]
     pixel: tuple[float, float] | None
     files: list[Path]
     warnings: list[str] = field(default_factory=list)
     centre: tuple[float, float, float] | None = None
+    centre_doubt: str = ""
+    corrected: tuple[str, ...] = ()
+    nuclide: str = ""
+    backwards: tuple[int, ...] = ()
 
 
 @dataclass
 class Volume:
-    """`affine` takes indices to DICOM's axes in mm. Its origin is the patient's only if `placed`."""
+    """`affine` takes indices to DICOM's axes in mm. Its origin is the patient's only if `placed`.
+
+    Otherwise `shift`, if known, leads from the scan's centre to the volume's. `doubt` is about its directions.
+    """
 
     values: Array
     affine: Array
@@ -73,6 +99,13 @@ class Volume:
     placed: bool = False
     units: str | None = None
     warnings: list[str] = field(default_factory=list)
+    shift: Array | None = None
+    doubt: str = ""
+
+
+def apart(first: float, second: float) -> float:
+    """The angle between two directions, from 0° to 180°."""
+    return abs((first - second + 180) % 360 - 180)
 
 
 def energy_ranges(*pairs: tuple[float | None, float | None]) -> tuple[tuple[float, float], ...]:
