@@ -139,6 +139,10 @@ INTERFILE = {
     "simind converted for stir": ({"start": 180.0, "replace": [(":= stir", ":= simind")]}, "read as in STIR"),
     "medcon": ({"dialect": "medcon", "start": 30.0, "direction": "cc"}, ""),
     "medcon, two heads": ({"dialect": "medcon", "start": 135.0, "heads": (0, -90), "extent": 90.0}, ""),
+    "medcon, which leaves the second head's start blank": (
+        {"dialect": "medcon", "start": 135.0, "heads": (0, -90), "extent": 90.0, "replace": [(":= 135.0", ":=")]},
+        "taken to be 90° apart",
+    ),
     "gate, cw": ({"dialect": "gate", "start": 180.0, "heads": (0, -90, -180, -270), **FOUR}, "GATE does not"),
     "gate, ccw": (
         {"dialect": "gate", "start": 180.0, "heads": (0, -120, -240), "views": 8, "extent": 120.0, "direction": "cc"},

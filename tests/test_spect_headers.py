@@ -80,6 +80,18 @@ def test_dicom_that_cannot_be_followed_in_full_says_so(tmp_path, change, says):
     assert says in said(scan)
 
 
+def test_swivelling_detectors_are_refused(tmp_path):
+    path = write_dicom_scan(tmp_path / "a", PROJECT, Manufacturer="GE MEDICAL SYSTEMS")
+    assert "swivel" in refusal(read_projections, changed(path, lambda dataset: dataset.add_new(0x00991053, "FD", 3.0)))
+
+
+@pytest.mark.parametrize("rows", [8, 24])
+def test_stirs_converter_is_doubted_unless_the_frames_are_square(tmp_path, rows):
+    keys = ["calibration factor:= -1", "matrix axis label [1] := bin coordinate"]
+    path = write_interfile_scan(tmp_path / "a.hdr", lambda angles: np.ones((len(angles), 24, rows)), keys=keys)
+    assert ("exchange the matrix sizes" in said(read_projections(path))) == (rows != 24)
+
+
 def test_the_registration_in_a_file_without_types(tmp_path):
     dataset = pydicom.dcmread(write_dicom_scan(tmp_path / "a", PROJECT, centre=(0, -100, 50)))
     registered(move=(3, 4, 5))(dataset)
@@ -156,7 +168,9 @@ def test_a_scatter_file_is_checked_and_reversed_with_the_scan(tmp_path):
 def test_a_map_is_moved_by_its_first_pixel_offset(tmp_path, offsets, voxels):
     keys = [f"first pixel offset (mm) [{axis}] := {offset}" for axis, offset in enumerate(offsets, 1)]
     values = np.roll(WATER * BODY, np.negative(voxels), (0, 1, 2))
-    result = read_attenuation(write_interfile_map(tmp_path / "a.hv", values, SPACING, keys=keys), PLACED)
+    path = write_interfile_map(tmp_path / "a.hv", values, SPACING, keys=keys)
+    assert "STIR's SPECT projector is mirrored in x" in said(read_attenuation(path, PLACED))
+    result = read_attenuation(path, PLACED, flip="none")
     assert np.abs(result.values - WATER * BODY).max() < 1e-6 and bool(result.warnings) == bool(voxels[2])
 
 

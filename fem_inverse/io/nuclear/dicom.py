@@ -20,6 +20,7 @@ from fem_inverse.io.nuclear.datasets import (
     rescaled,
     sideways,
     stored_pixels,
+    vendor,
     words,
 )
 from fem_inverse.io.nuclear.dicom_orbits import readings
@@ -27,6 +28,8 @@ from fem_inverse.io.nuclear.placement import place
 from fem_inverse.io.nuclear.raw import RECONSTRUCTED, TRANSMISSION, Acquisition, Window, check_frames, energy_ranges
 
 _CORRECTIONS = (("ATTN", "attenuation"), ("SCAT", "scatter"))
+# GE's private element for the angles of a StarGuide's detectors.
+_SWIVELS = (0x0099, 0x1053)
 # From the slowest to the fastest, which is the order of the frames if a vector is missing.
 _VECTORS = (
     ("EnergyWindowVector", "NumberOfEnergyWindows", "EnergyWindowInformationSequence"),
@@ -51,6 +54,8 @@ def _check_kind(dataset: Any, path: Path) -> None:
     for detector in dataset.get(DETECTORS) or []:
         if {"PINH", "FANB", "CONE", "SLNT", "ASTG", "DIVG"} & set(words(detector, "CollimatorType")):
             raise InputError("its collimator does not have parallel holes, and no other kind is modelled", path)
+    if vendor(dataset) == "GE" and _SWIVELS in dataset:
+        raise InputError("its detectors swivel, as a StarGuide's do; only heads that face the axis are modelled", path)
     if np.ptp([number(item, "TableTraverse") or 0 for item in dataset.get(ROTATIONS) or [None]]) > 1:
         raise InputError("it has several bed positions; export each as a file of its own", path)
 

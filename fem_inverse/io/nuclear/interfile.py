@@ -107,7 +107,7 @@ def _offsets(header: Header) -> list[float]:
     """Of the centre of rotation, towards the higher bins."""
     offsets = header.numbers("X_offset", *[";X_offset"] * (named_writer(header) == "simind"))
     if any(header.numbers("Y_offset")):
-        header.warnings.append("The header's 'Y_offset' was not applied, since the standard does not give its sign.")
+        header.warnings.append("The header's 'Y_offset' was not applied, since its sign is unconfirmed.")
     corrected = [word == "corrected" for word in header.words("Centre_of_rotation")]
     if any(offsets) and corrected and all(corrected):
         header.warnings.append("The header's 'X_offset' was not applied, since it calls the centre corrected.")
@@ -194,6 +194,12 @@ def read_acquisition(path: Path, writer: str | None) -> Acquisition:
     files = list(dict.fromkeys([path, header.data_file()]))
     geometry = readings(header, _orbits(header, heads, views, _orbit_file(header, bins, files)), writer)
     check_posture(header, "The patient")
+    # The keys of SPECT_dicom_to_interfile, which gives DICOM's rows as the first size.
+    if bins != rows and header.has("calibration factor") and header.has("matrix axis label [1]"):
+        header.warnings.append(
+            f"The frames were read as {bins} bins by {rows} rows, but STIR's DICOM converter exchanges the two. "
+            "If it wrote this header, exchange the matrix sizes, or give the DICOM file."
+        )
     across = pixel_size(header, 1)
     pixel = (across, pixel_size(header, 2, across) or across) if across else None
     raw = Acquisition(frames, geometry, [_window(header, k) for k in range(windows)], pixel, files, header.warnings)

@@ -88,4 +88,6 @@ def read_volume(path: Path) -> Volume:
         volume.doubt = "SIMIND does not record which way its map's rows run. They were taken to run to the back."
     elif writer in ("gate", "medcon"):
         volume.doubt = f"{WRITERS[writer][0]} does not record which end of a map is the head. It was put first."
+    elif writer == "stir" and volume.shift is not None:  # STIR always writes offsets, and `write_interfile` never
+        volume.doubt = "A map made for STIR's SPECT projector is mirrored in x. This one was taken not to be."
     return volume
