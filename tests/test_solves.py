@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from petsc4py import PETSc
+from scipy import sparse
 from support import WORLD, assert_same_field, readings, relative, scattered, square
 from units import Statement, answer, buried, coefficient, heat, source
 
@@ -156,9 +157,11 @@ def test_a_symmetric_matrix_need_not_be_definite(terms):
 
 def test_mumps_pairs_the_pivots_wherever_it_is_asked_to():
     options, size = ksp_options.saddle_point(WORLD), 60 // WORLD.size
-    rows = size * WORLD.rank + np.arange(size)
+    laplacian = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (30, 30))
+    whole = sparse.bmat([[1e-3 * sparse.eye(30), laplacian], [laplacian, None]], format="csr")
+    rows = whole[size * WORLD.rank :][:size]
     with Owner() as scope:
-        matrix = scope.own(sparse_matrix(WORLD, size, np.arange(size + 1), rows ^ 1, 1.0 + rows // 2))
+        matrix = scope.own(sparse_matrix(WORLD, size, rows.indptr, rows.indices, rows.data))
         solver = scope.own(LinearSolver(matrix, "paired_", options))
         factors = scope.own(scope.own(solver.ksp.getPC()).getFactorMatrix())
         # These two report the values of ICNTL(6) and ICNTL(12) that took effect.

@@ -64,6 +64,7 @@ class Newton:
         comm, used = self.system.comm, self.weights > 0
         count = total(comm, np.count_nonzero(used))
         stages: list[Iterate] = []
+        leapt_over = None
         while True:
             share = total(comm, self.weights @ self._active(state).any(axis=0))
             limit = _STIFFEST * self.alpha / (self.scale * max(share, total(comm, self.weights.sum()) / count))
@@ -75,6 +76,8 @@ class Newton:
                 ):
                     state, settled = self.settle(state, gamma, _STEPS_FOR_LAST_GAMMA)
                     if not settled:
+                        if leapt_over:
+                            stages.append(self.settle(stages[-1], leapt_over, _STEPS_FOR_EACH_GAMMA)[0])
                         return min([*stages, state], key=self.defect)
             except LinearSolveError:
                 if not stages:
@@ -84,7 +87,8 @@ class Newton:
                 return state
             stages = [*stages[-2:], state]
             # An active set that outlived one rise of γ is most likely final.
-            gamma *= _GROWTH**2 if len(self.log) == before + 1 and gamma < limit / 1e4 else _GROWTH
+            leapt_over = gamma * _GROWTH if len(self.log) == before + 1 and gamma < limit / 1e4 else None
+            gamma = (leapt_over or gamma) * _GROWTH
 
     def certificate(self, state: Iterate) -> tuple[float, float, float]:
         """The α that `state` solves for, its misfit, and its duality gap as a share of the objective."""
