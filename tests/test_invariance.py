@@ -12,6 +12,8 @@ import fem_inverse as fi
 
 # Shares of the answer's range, by how closely the method finds its minimiser.
 NEWTON, ITERATED, INTERIOR = 1e-5, 1e-4, 3e-3
+# The blur rounds distances to a power of ten, which is at most a hundredth of the scan's width.
+ROUNDED = 3e-3
 linf, l2, nonlinear = fi.fit_linf, fi.fit_l2, fi.fit_nonlinear
 CASES = {
     "source-linf": (source, linf, NEWTON, {}),
@@ -43,7 +45,8 @@ CASES = {
     "gravity-buried": (buried, nonlinear, ITERATED, {}),
     "gravity-flow": (buried, fi.fit_flow, INTERIOR, {"noise": 1.0}),
     "gravity-irgn": (buried, fi.fit_flow, ITERATED, {"noise": 1.0, "method": "irgn"}),
-    "spect-osem": (partial(spect, rows=3, blur=(8.0, 0.1)), fi.fit_em, NEWTON, {"iterations": 4, "subsets": 3}),
+    "spect-osem": (partial(spect, rows=3), fi.fit_em, NEWTON, {"iterations": 4, "subsets": 3}),
+    "spect-blur": (partial(spect, rows=3, blur=(8.0, 0.1)), fi.fit_em, ROUNDED, {"iterations": 4, "subsets": 3}),
     "spect-l2": (spect, l2, NEWTON, {"noise": 1.0}),
     "spect-joint": (partial(spect, kind=fi.JointSpectProblem), nonlinear, ITERATED, {"noise": 1.0}),
     "spect-bilinear": (partial(spect, kind=fi.BilinearSpectProblem), nonlinear, ITERATED, {"noise": 1.0}),

@@ -23,15 +23,17 @@ class Blur:
         if scan.radii is None:
             raise InputError("the blur depends on the detector's distance, which the scan does not give; give --radius")
         self._scan, self._widths, self._rows, self._dtype = scan, widths, rows, dtype
-        depths = ((np.arange(LAYERS) + 0.5) / LAYERS - 0.5) * scan.counts.shape[1] * scan.bin_size
-        # Whole millimetres, so that the views of a contoured orbit share their matrices.
-        self._distances = np.rint(np.add.outer(scan.radii, depths).clip(0)).astype(int)
+        width = scan.counts.shape[1] * scan.bin_size
+        depths = ((np.arange(LAYERS) + 0.5) / LAYERS - 0.5) * width
+        # In whole steps, so that the views of a contoured orbit share their matrices. For a patient a step is 1 mm.
+        self._step = 10.0 ** np.floor(np.log10(width / 100))
+        self._distances = np.rint(np.add.outer(scan.radii, depths).clip(0) / self._step).astype(int)
         self._matrices: dict[int, tuple[Array, Array]] = {}
 
     def _by_layer(self, view: int) -> Iterator[tuple[Array, Array]]:
         for distance in self._distances[view].tolist():
             if distance not in self._matrices:
-                deviation = (self._widths[0] + self._widths[1] * distance) / _FWHM_PER_DEVIATION
+                deviation = (self._widths[0] + self._widths[1] * self._step * distance) / _FWHM_PER_DEVIATION
                 _, bins, rows = self._scan.counts.shape
                 across, along = (
                     _gaussian(bins, deviation / self._scan.bin_size),
