@@ -45,8 +45,9 @@ CASES = {
     "gravity-buried": (buried, nonlinear, ITERATED, {}),
     "gravity-flow": (buried, fi.fit_flow, INTERIOR, {"noise": 1.0}),
     "gravity-irgn": (buried, fi.fit_flow, ITERATED, {"noise": 1.0, "method": "irgn"}),
-    "spect-osem": (partial(spect, rows=3), fi.fit_em, NEWTON, {"iterations": 4, "subsets": 3}),
-    "spect-blur": (partial(spect, rows=3, blur=(8.0, 0.1)), fi.fit_em, ROUNDED, {"iterations": 4, "subsets": 3}),
+    # Half a turn, since two opposite views go into the subsets in the order of the input.
+    "spect-osem": (partial(spect, rows=3, views=6), fi.fit_em, NEWTON, {"iterations": 4, "subsets": 3}),
+    "spect-blur": (partial(spect, rows=3, blur=(8.0, 0.1)), fi.fit_em, ROUNDED, {"iterations": 12, "subsets": 1}),
     "spect-l2": (spect, l2, NEWTON, {"noise": 1.0}),
     "spect-joint": (partial(spect, kind=fi.JointSpectProblem), nonlinear, ITERATED, {"noise": 1.0}),
     "spect-bilinear": (partial(spect, kind=fi.BilinearSpectProblem), nonlinear, ITERATED, {"noise": 1.0}),

@@ -122,14 +122,16 @@ def buried(s):
     return Stated(model, *noisy(25 * dome(points.T), 0.05), s.length * s.coefficient, times(s.length))
 
 
-def spect(s, kind=fi.SpectProblem, rows=1, blur=None, **options):
+def spect(s, kind=fi.SpectProblem, rows=1, blur=None, views=12, **options):
     plain, mu = scan(rows)
-    order, size = s.order(len(plain.angles)), 20 * s.length
-    views = fi.Scan(s.reading * plain.counts[order], plain.angles[order], size, size, radii=s.length * plain.radii)
+    order, size = s.order(views), 20 * s.length
+    seen = fi.Scan(
+        s.reading * plain.counts[order], plain.angles[order], size, size, radii=s.length * plain.radii[order]
+    )
     if kind is not fi.SpectProblem:
         options["balance"] = 300 * s.reading * s.length
-    model = kind(views, mu / s.length, blur=blur and (blur[0] * s.length, blur[1]), comm=s.comm, **options)
-    return Stated(model, plain.counts, 3.0, s.reading, times(s.reading))
+    model = kind(seen, mu / s.length, blur=blur and (blur[0] * s.length, blur[1]), comm=s.comm, **options)
+    return Stated(model, plain.counts[:views], 3.0, s.reading, times(s.reading))
 
 
 def matrix(s, bent=False):
