@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo install test test-image lint bench docs
+.PHONY: demo install test test-quick test-image lint bench docs
 
 demo: $(INSTALLED)
 	$(BIN)/fem-inverse demo
@@ -11,6 +11,9 @@ install: $(INSTALLED)
 test: $(INSTALLED)
 	$(BIN)/python -m pytest -n 2 --dist loadgroup --ignore tests/test_mpi.py
 	$(BIN)/python -m pytest tests/test_mpi.py
+
+test-quick: $(INSTALLED)
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup --ignore tests/test_mpi.py -m "not slow"
 
 test-image:
 	sh scripts/test-image.sh

@@ -68,6 +68,7 @@ def test_auto_does_not_strain_for_a_rounding_error_that_the_mesh_cannot_meet(exa
         assert coarse.domain.norm(result.solution - truth) < 0.5 * coarse.domain.norm(truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fit", "rule"), [(fit_linf, "auto"), (fit_linf, "balance"), (fit_l2, "auto")])
 @pytest.mark.parametrize("kind", ["rounded", "uniform", "faint"])
 @pytest.mark.parametrize("prior", ["l2", "h1"])

@@ -52,6 +52,7 @@ def test_the_outputs_keep_their_contract(project, capsys):
     assert sorted(read_sensors(out / "solution.xdmf", "source").values) == pytest.approx(sorted(expected), abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_pictures")
 def test_a_case_file_repeats_its_run_after_the_project_moved(project, monkeypatch):
     assert main([*SOURCE, "--fit", "l2", "--prior", "h1", "--guess", "-1e-3", "--value", "4", "--region", "sand"]) == 0
@@ -68,6 +69,7 @@ CASE = """format_version = 1\ncommand = "source"\nmesh = "aquifer.msh"\nsensors 
 alpha = 0.01\nvelocity = [0.5, 0]\ndiffusion = { sand = 40, silt = 15 }\ndirichlet = ["inflow=0"]\nout = "typed"\n"""
 
 
+@pytest.mark.slow
 def test_a_typed_case_file_is_the_same_as_flags(project):
     (project / "case.toml").write_text(CASE.replace("alpha", "Alpha"), encoding="utf-16", newline="\r\n")
     assert main(["run", "case.toml"]) == main(QUICK) == 0
@@ -110,6 +112,7 @@ def test_bad_flags_give_one_line_and_no_files(project, capsys, flags, message):
     assert not (project / "results").exists()
 
 
+@pytest.mark.slow
 def test_a_sensor_outside_is_named_once_by_all_ranks_or_dropped(project):
     with (project / "aquifer_wells.csv").open("a") as file:
         file.write("far,5000,300,1.5\nlost,500,300,NA\n")
@@ -121,6 +124,7 @@ def test_a_sensor_outside_is_named_once_by_all_ranks_or_dropped(project):
     assert summary(project / "results").items() >= {"readings": 120, "outside": 1, "missing": 1}.items()
 
 
+@pytest.mark.slow
 def test_the_last_iterate_is_written_and_marked(project, capsys):
     wells = project / "aquifer_wells.csv"
     wells.write_text(wells.read_text() + "a,500,300,10\nb,500,300,40\n")
@@ -130,6 +134,7 @@ def test_the_last_iterate_is_written_and_marked(project, capsys):
     assert "Not converged" in (project / "results/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_no_file_of_the_user_is_overwritten(project, capsys):
     out = project / "results"
     assert main(QUICK) == 0
@@ -158,6 +163,7 @@ def test_a_failed_write_leaves_the_earlier_results_whole(project, monkeypatch, c
     assert contents(project / "results") == before
 
 
+@pytest.mark.slow
 def test_the_report_is_self_contained_and_keeps_text_as_text(project):
     name = r"<script>$\oops{$"
     wells = project / "aquifer_wells.csv"
@@ -170,6 +176,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(project):
     assert [attributes["src"][:14] for tag, attributes in tags if tag == "img"] == ["data:image/png"] * 3
 
 
+@pytest.mark.slow
 def test_long_runs_show_progress(project, monkeypatch, capsys):
     monkeypatch.setattr("fem_inverse.core.progress._SECONDS_BETWEEN_LINES", 0)
     for flags, shown in (([], True), (["--quiet"], False)):
@@ -188,6 +195,7 @@ elder.xdmf geolayers_2d.msh gmsh-3d-binary-32.msh gmsh-3d-binary-64.msh gmsh-qua
 square_bin_physnames.msh square_quad.msh t1.msh tets-q2.msh"""
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", MESHES.split())
 @pytest.mark.usefixtures("no_pictures")
@@ -210,6 +218,7 @@ def test_every_real_mesh_runs_an_inversion(shared_path, name):
     assert len(table(shared_path / "out/solution.csv")) == mesh.topology.index_map(0).size_global
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_pictures")
 def test_zinc_in_metres_and_in_kilometres(tmp_path):
     outline, zinc = (

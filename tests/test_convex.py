@@ -111,6 +111,7 @@ def test_tao_takes_over_past_the_size_limit(readings, monkeypatch):
             fit_linf(model, values, noise=step, lower=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize(("fit", "prior"), [("linf", "l2"), ("linf", "tv"), ("l2", "l1"), ("l2", "l2")])
 def test_sharp_fits_do_not_depend_on_ranks_or_units(readings, fit, prior):
@@ -123,6 +124,7 @@ def test_sharp_fits_do_not_depend_on_ranks_or_units(readings, fit, prior):
     assert relative(*found) < 1e-3
 
 
+@pytest.mark.slow
 def test_total_variation_finds_the_square_far_better():
     errors = {}
     for prior, lower in (("l2", None), ("tv", 0)):

@@ -14,6 +14,7 @@ from support import SELF, outcome, python_on, square, start_job
 from fem_inverse import InputError, SourceProblem, fit_l2
 from fem_inverse.io.folder import check_folder, publishing
 
+pytestmark = pytest.mark.slow
 OLD = {"summary.json": "old", "solution.csv": "old", "deviation.csv": "old"}
 NEW = {"summary.json": "new", "solution.csv": "new", "fit.csv": "new"}
 FORM = """

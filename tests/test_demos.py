@@ -12,6 +12,8 @@ from support import table
 
 from fem_inverse.cli.main import main
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_source_demo_finds_both_spills(tmp_path):
     assert main(["demo", "--out", str(tmp_path)]) == 0

@@ -25,6 +25,7 @@ def located(word):
     return str(next(real_input("").rglob(word)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("language", "text"), SNIPPETS)
 def test_snippet(tmp_path, monkeypatch, language, text):
     shutil.copytree(ROOT / "meshes", tmp_path / "meshes")

@@ -52,6 +52,7 @@ def faults(text):
     return re.findall(r"^FAULT +(\w+)", text, re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_a_sound_installation_is_described_once_under_mpiexec():
     job = launch(DOCTOR, ranks=2)
     assert job.returncode == 0, job.stdout + job.stderr

@@ -33,6 +33,7 @@ def integral_of_exp(forward=lambda x: K @ np.exp(x), jacobian=lambda x: K * np.e
     return ArrayOperator(forward, jacobian, (N, N), weights=1 / N)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_printed", [pytest.param(False, marks=pytest.mark.parallel), True])
 @pytest.mark.parametrize(("method", "alpha"), [("auto", 1e-3), ("r", 1e-2), ("t", 1e-3), ("s", 1.5), ("tigra", 0.2)])
 def test_same_minimiser_as_scipy(method, alpha, as_printed):
@@ -81,6 +82,7 @@ def test_r_as_printed_switches_from_s_to_t_and_stops_at_five_times_the_noise():
     assert sum(row["forward"] for row in result.history) == result.details["work"]["forward"]
 
 
+@pytest.mark.slow
 def test_the_error_falls_as_the_root_of_the_noise_under_the_source_condition():
     # A rough ω and a spectrum over many decades, or the rate would be better than the theorem's.
     decay, omega = np.logspace(0, -6, N), 0.2 * np.sign(NOISE)
@@ -95,6 +97,7 @@ def test_the_error_falls_as_the_root_of_the_noise_under_the_source_condition():
     assert np.polyfit(np.log(levels), np.log(errors), 1)[0] == pytest.approx(0.5, abs=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1.0, 1e6])
 def test_auto_estimates_the_noise(unit):
     with integral_of_exp(lambda x: unit * K @ np.exp(x), lambda x: unit * K * np.exp(x)) as model:
@@ -128,6 +131,7 @@ def test_a_noise_level_that_nothing_meets_is_explained():
     assert caught.value.result.residual_rms == pytest.approx(0.5, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_arrays_scipy_operators_and_petsc_matrices_give_one_answer(shared_path):
     matrix = PETSc.Mat().createDense((N, N), comm=WORLD).setUp()

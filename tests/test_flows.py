@@ -29,6 +29,7 @@ def integrals(scale=1.0):
     return ArrayOperator(lambda x: scale * K @ np.exp(x), lambda x: scale * K * np.exp(x), (12, 12), weights=1 / 12)
 
 
+@pytest.mark.slow
 def test_the_gravimetry_table_and_the_bound_on_b(tmp_path):
     found = flows.run(tmp_path)
     for start, errors in {0.1: (0.471, 0.471), 0.01: (0.347, 0.347), 0.001: (0.304, 0.177)}.items():
@@ -42,6 +43,7 @@ def test_long_times_are_cheap(method):
         assert fit_flow(model, K @ np.linspace(1, 2, 12), method=method, end=1e9).details["steps"] < 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", FLOWS)
 @pytest.mark.parametrize(
     ("integrator", "step", "error"),
@@ -82,6 +84,7 @@ def test_the_discrete_versions_are_the_textbook_iterations():
             assert relative(found.solution, wanted) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", FLOWS)
 def test_under_the_source_condition_the_error_is_of_order_epsilon(method):
     J, truth, errors = K * np.e, np.ones(12), {}
@@ -96,6 +99,7 @@ def test_under_the_source_condition_the_error_is_of_order_epsilon(method):
     assert all(0.3 < error / epsilon / np.linalg.norm(w) < 1.1 for epsilon, error in errors.items() if epsilon < 0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", FLOWS)
 @pytest.mark.parametrize(
     ("z", "constant"), [(2, 2.502907875096), (3, 1.927690963848), (4, 1.690302971405), (6, 1.467742450320)]
@@ -128,6 +132,7 @@ def test_noisy_data_stop_the_flow_alike_in_any_unit(method):
     assert relative(*found) < 1e-4 and np.linalg.norm(found[0] - truth) < 0.35 * np.linalg.norm(truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("method", FLOWS)
 def test_a_flow_on_a_mesh_ends_at_the_bounded_minimiser_on_any_ranks(method):

@@ -6,6 +6,7 @@ from support import ROOT, launch
 from fem_inverse import InputError, read_sensors
 
 
+@pytest.mark.slow
 def test_damaged_files_are_read_or_refused():
     job = launch([ROOT / "tests/fuzz.py", 0, 40])
     assert job.stdout.splitlines() == ["read 680 files"], job.stderr

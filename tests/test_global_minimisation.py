@@ -30,6 +30,7 @@ def test_table_1():
             assert [row["alpha"] for row in result.history] == pytest.approx([row[0] for row in printed[:count]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"as_printed": True}, {}, {"paper_step": True, "tolerance": 1e-5}])
 def test_plain_descent_ends_in_the_local_minimum(options):
     with TwoVariables() as model:
@@ -37,6 +38,7 @@ def test_plain_descent_ends_in_the_local_minimum(options):
     assert [*x, result.details["objective"]] == pytest.approx([-1.6118, -2.1876, 7.0858], abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["itp", "descent", pytest.param("auto", marks=pytest.mark.parallel)])
 def test_the_counterexample_leaves_its_saddle(method):
     with TwoVariables(0, 7) as model:

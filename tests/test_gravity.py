@@ -102,6 +102,7 @@ def test_derivatives_and_ranks(monkeypatch, dimension, kept, reference):
     assert relative(*found) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "flow", "inverse-free", "irgn"])
 @pytest.mark.usefixtures("no_pictures")
 def test_a_profile_is_recovered_with_no_tuning(tmp_path, method):
@@ -112,6 +113,7 @@ def test_a_profile_is_recovered_with_no_tuning(tmp_path, method):
     assert relative(found["value"], profile_basin(found["x"])) < 0.1
 
 
+@pytest.mark.slow
 def test_a_map_is_recovered_with_no_tuning(tmp_path):
     assert gravity.run(tmp_path) < 0.1
     assert table(tmp_path / "solution.csv").dtype.names == ("x", "y", "value")
@@ -162,6 +164,7 @@ def test_a_level_anomaly_gives_a_slab_and_no_warning(tmp_path):
     assert np.median(table(out / "solution.csv")["value"]) == pytest.approx(2 / (2 * np.pi * G * 400), rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_pictures")
 def test_a_contrast_that_is_too_weak_gets_a_warning(tmp_path):
     points = np.linspace(0, 20000, 21)
@@ -194,6 +197,7 @@ def bern(folder):
     return folder / "stations.txt", folder / "drillings.txt"
 
 
+@pytest.mark.slow
 def test_the_bern_valley_is_near_its_withheld_drillings(tmp_path):
     stations, drillings = bern(tmp_path)
     status, out = run(stations, -300, "--value", "residual anomaly", "--profile", "--check-boreholes", drillings)
@@ -203,6 +207,7 @@ def test_the_bern_valley_is_near_its_withheld_drillings(tmp_path):
     )  # better than the best level floor
 
 
+@pytest.mark.slow
 def test_the_weardale_granite_comes_near_the_surface_at_its_withheld_borehole(tmp_path):
     (tmp_path / "g.xg").write_bytes(real_input("gravity/weardale/bott_residual_bouguer.xg").read_bytes())
     hole = saved(tmp_path / "rookhope.csv", "x,depth", [21.789], [0.39])

@@ -21,6 +21,7 @@ def rms(errors):
     return np.sqrt(np.mean(errors**2))
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize(("step", "most"), [(None, 0.5), (0.5, 0.6)])
 @pytest.mark.usefixtures("no_pictures")
@@ -36,6 +37,7 @@ def test_the_withheld_soil_sensor_is_recovered(shared_path, step, most):
     assert facts["outliers"] == [] and solution["time"][0] == "2025-03-27T23:30:00"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("column", "depth"), [("3", "0.00572"), ("4", "0.01144")])
 @pytest.mark.usefixtures("no_pictures")
 def test_the_same_defaults_serve_the_heated_board(tmp_path, column, depth):
@@ -68,6 +70,7 @@ SENSORS = ["--value", "near", "--value", "far", "--truth", "top"]
 SLAB = [*SENSORS, "--depth", "0.05,0.1", "--diffusivity", "5e-7", "--thickness", "0.2"]
 
 
+@pytest.mark.slow
 def test_outliers_are_listed_by_line_or_kept(slab_log, tmp_path):
     facts, _ = heat(slab_log, tmp_path / "out", *SLAB)
     assert [(row["line"], row["sensor"]) for row in facts["outliers"]] == [(32, 2), (102, 1)]
@@ -79,6 +82,7 @@ def test_outliers_are_listed_by_line_or_kept(slab_log, tmp_path):
     assert kept["outliers"] == [] and kept["truth_rms"] > 1
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_pictures")
 def test_a_slab_layers_and_a_mesh_agree_and_repeat_from_their_case_files(slab_log, tmp_path):
     points = [[x, y] for x in np.linspace(0, 0.2, 21) for y in (0, 0.01)]
@@ -95,6 +99,7 @@ def test_a_slab_layers_and_a_mesh_agree_and_repeat_from_their_case_files(slab_lo
         assert relative(table(tmp_path / "again/solution.csv")["value"], found) < 1e-9
 
 
+@pytest.mark.slow
 def test_the_flux_into_the_slab(slab_log, tmp_path):
     _, solution = heat(slab_log, tmp_path, *SLAB[:4], *SLAB[6:], "--unknown", "flux", "--conductivity", "1.5")
     k = np.sqrt(2j * np.pi / 86400 / 5e-7)

@@ -13,6 +13,7 @@ from support import MPIEXEC, ROOT, relative, run_job, summary, table
 
 from fem_inverse.cli.main import main
 
+pytestmark = pytest.mark.slow
 SOURCE = ["source", str(ROOT / "meshes/aquifer.msh"), str(ROOT / "meshes/aquifer_wells.csv"), "--velocity=0.5,0"]
 SOURCE += ["--diffusion", "sand=40", "--diffusion", "silt=15", "--dirichlet", "inflow=0"]
 

@@ -15,6 +15,7 @@ def by_highs(K, data, noise, quantity, lower, upper):
     return [sign * (-np.inf if each.status == 3 else each.fun) for sign, each in zip((1, -1), found, strict=True)]
 
 
+@pytest.mark.slow
 def test_two_hundred_intervals_hold_the_truth_and_their_ends_are_attained():
     rng, finite = np.random.default_rng(0), 0
     for trial in range(200):

@@ -33,6 +33,7 @@ def data():
     return rounded(synthetic(POINTS, **PHYSICS), 12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("prior", ["l2", "h1"])
 @pytest.mark.parametrize("form", ["tikhonov", "morozov", "own errors"])
@@ -114,6 +115,7 @@ def test_a_later_dense_system_that_is_not_positive_is_a_failure_of_the_solver():
         assert system.solve(np.full(2, 3.0), np.ones(2)) == pytest.approx([1 / 6, 1 / 6])
 
 
+@pytest.mark.slow
 def test_newton_counts_stay_bounded_under_refinement():
     """For each γ they do not depend on the mesh. The total grows as more readings bind, but slower than 1/h."""
     fixed, totals = [], []
@@ -147,6 +149,7 @@ def random_problem(seed):
     return model, values, (top / unit / side) ** 2 * 10 ** rng.uniform(-5, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", range(5))
 def test_500_random_problems_converge(batch):
     for seed in range(100 * batch, 100 * batch + 100):
@@ -161,6 +164,7 @@ def test_500_random_problems_converge(batch):
                 assert ours <= theirs * (1 + 1e-6), seed
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("fit", [fit_linf, fit_l2])
 def test_auto_ends_on_random_problems(fit):
@@ -170,6 +174,7 @@ def test_auto_ends_on_random_problems(fit):
             assert fit(model, values).residual_rms <= np.abs(values).max() * (1 + 1e-9), seed
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.integers(1, 30), st.integers(1, 12), st.floats(-4, 2))
 def test_no_small_change_improves_the_objective(seed, rows, unknowns, exponent):
     rng, alpha = np.random.default_rng(seed), 10**exponent

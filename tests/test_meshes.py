@@ -68,6 +68,7 @@ def check_unit_box(domain, low=0.0):
         assert model.range.gather(model.background) == pytest.approx(points @ slope, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRITERS)
 @pytest.mark.parametrize(("cell", "shape", "degree", "count"), CELLS)
 def test_every_cell_in_every_format(tmp_path, name, cell, shape, degree, count):

@@ -20,6 +20,7 @@ def has_tail_warning(result):
     return any("--fit l2" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_one_percent_of_outliers_costs_little_and_clean_data_lose_none(heat):
     errors = []
     for seed in range(25):
@@ -48,6 +49,7 @@ def test_a_wild_reading_takes_no_neighbour_with_it(heat, size, noise):
     assert fit_linf(heat, data, noise=noise).details["outliers"] == [0, 150, 151]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [25, 60, 200])
 def test_clean_sensors_near_a_sharp_source_are_kept(count):
     for seed in range(6):

@@ -35,6 +35,7 @@ def git(*arguments, cwd):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_the_installed_package_runs_its_demo_outside_the_checkout(tmp_path, origin):
     source, site = tmp_path / "source", tmp_path / "site"

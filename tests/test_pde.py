@@ -83,6 +83,7 @@ def test_one_factorisation_serves_the_state_the_derivative_and_the_adjoint(data)
         assert model.equations[0].factorisations <= work["forward"] + 2 < work["adjoint"]
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_trial_step_with_no_state_is_shortened():
     with PDEProblem(square(8), bratu, POINTS) as model:
@@ -94,6 +95,7 @@ def test_a_trial_step_with_no_state_is_shortened():
         assert result.details["work"]["forward"] > 1 + sum(row["steps"] for row in result.history)
 
 
+@pytest.mark.slow
 def test_counts_stay_level_under_refinement_and_grading(data):
     meshes = [square(cells, SELF) for cells in (16, 32, 64, 48)]
     meshes[-1].geometry.x[:] = meshes[-1].geometry.x ** 2
@@ -105,6 +107,7 @@ def test_counts_stay_level_under_refinement_and_grading(data):
     assert (np.max(counts, axis=0) <= 1.3 * np.min(counts, axis=0)).all(), counts
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("known", [True, False])
 def test_any_ranks_and_any_units_agree(shared_path, data, known):
@@ -124,6 +127,7 @@ def test_bad_models_are_explained(data):
         fit_nonlinear(model, data[0])
 
 
+@pytest.mark.slow
 def test_two_experiments_are_saved(tmp_path):
     with CoefficientProblem(square(6), POINTS[:9], source=[1.0, 2.0]) as model:
         values = model(model.domain.vector(0.5)).reshape(-1, 2)
@@ -133,6 +137,7 @@ def test_two_experiments_are_saved(tmp_path):
     assert table(tmp_path / "solution.csv")["value"] == pytest.approx(np.exp(0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_pictures")
 def test_the_command_finds_the_silt_lens(shared_path):
     mesh, out = str(ROOT / "meshes/aquifer.msh"), shared_path / "out"
@@ -146,6 +151,7 @@ def test_the_command_finds_the_silt_lens(shared_path):
     assert summary(shared_path / "again")["alpha"] == pytest.approx(summary(out)["alpha"])
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_the_command_on_a_real_mesh_with_no_source(shared_path):
     path, boundary = real_input("meshes/geolayers_2d.msh"), {"Left": 10.0, "Right": 0.0}

@@ -15,6 +15,7 @@ from fem_inverse.core.parallel import together
 pytestmark = pytest.mark.parallel
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fit", "sensors", "physics", "options"),
     [
@@ -67,6 +68,7 @@ def megabytes():
     return int(Path("/proc/self/status").read_text().split("VmRSS:")[1].split()[0]) / 1024
 
 
+@pytest.mark.slow
 def test_many_solves_leak_nothing(capfd):
     if WORLD.size > 2:
         pytest.skip("one and two ranks cover both of PETSc's ways of freeing objects")

@@ -102,6 +102,7 @@ def test_a_borderline_outlier_is_judged_alike_on_any_ranks(size):
     assert_same_field(found[0][1], found[1][1], 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["matrix", "bounded", "nonlinear", "flow", "sensors"])
 def test_the_true_noise_is_met_although_its_sample_scatters(kind):
     """With far more readings than unknowns, the best fit's RMS residual is above the deviation half of the time."""

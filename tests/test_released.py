@@ -108,6 +108,7 @@ def test_the_help_lists_every_command_demo_and_flag(release):
     assert command("--version") == (0, f"fem-inverse {fi.__version__}\n")
 
 
+@pytest.mark.slow
 @each_of("settings.json")
 def test_every_setting_is_taken_as_a_flag_and_in_a_case_file(release, name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -240,6 +241,7 @@ def assert_resumes(folder, run, expected, tolerance):
         assert steps[0] != steps[1]
 
 
+@pytest.mark.slow
 @each_of("runs.json")
 def test_a_command_goes_on_from_an_old_checkpoint(release, name, project):
     line, tolerance = read_json(release / "runs.json")[name]

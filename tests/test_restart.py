@@ -80,6 +80,7 @@ def stopped(tmp_path):
     return tmp_path / "out"
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", CASES)
 def test_a_stopped_solver_goes_on_to_the_same_answer(shared_path, name):
@@ -99,6 +100,7 @@ def test_a_stopped_solver_goes_on_to_the_same_answer(shared_path, name):
     assert not (shared_path / checkpoint.FOLDER).exists()
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_at_random_moments_loses_nothing(tmp_path, unbroken):
     out, rng = shutil.copytree(unbroken, tmp_path / "out"), np.random.default_rng(0)
     index, earlier = out / checkpoint.FOLDER / "index.json", contents(out)
@@ -128,6 +130,7 @@ def test_a_run_that_is_killed_at_random_moments_loses_nothing(tmp_path, unbroken
     assert summary(out)["alpha"] == pytest.approx(summary(tmp_path / "whole")["alpha"], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_case_file_resumes_too_and_the_inputs_may_move(stopped, unbroken, tmp_path, capsys):
     moved = shutil.copy(WELLS, tmp_path / "moved.csv")
     shutil.copytree(stopped, tmp_path / "other")
@@ -161,6 +164,7 @@ def test_in_python_another_fit_is_refused(tmp_path, change):
         fit(**{change: {"mesh": 7, "diffusion": 1.01, "readings": 1.001, "noise": 2e-3, "fit": fit_l2}[change]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", ["index", "cut", "missing", "newer"])
 def test_a_damaged_checkpoint_is_refused(stopped, capsys, damage):
     index = stopped / checkpoint.FOLDER / "index.json"
@@ -198,6 +202,7 @@ except fi.Interrupted:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seconds", [0, 100])
 def test_sigterm_after_the_last_pause_still_ends_the_process(tmp_path, seconds):
     ended = launch(["-c", SIGNALLED, seconds], cwd=tmp_path, timeout=60)
@@ -208,6 +213,7 @@ def no_space(*_):
     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("full_at", [1, 2, 3])
 def test_a_full_disk_leaves_the_last_checkpoint_whole(stopped, unbroken, monkeypatch, capsys, full_at):
     calls, fsync = [], os.fsync

@@ -45,6 +45,7 @@ def test_slices_keep_the_tags_that_dolfinx_wrote(sliced, shared_path):
         assert model.range.gather(model.background) == pytest.approx([18])
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_slices_give_the_same_files_as_one_reader(sliced, shared_path, monkeypatch):
     points, cells = unit_cells("tetrahedron", 2)
@@ -89,6 +90,7 @@ def test_many_sensors_are_found_in_batches_on_a_graded_mesh(monkeypatch, cell):
         assert not any("snapped" in warning for warning in model.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("velocity", [None, (10, 4, 0), (300, 100, 0)])
 def test_multigrid_counts_stay_bounded_in_3d(velocity):
     counts = []

@@ -65,6 +65,7 @@ def test_rounded_heads_are_met_within_their_rounding_on_any_ranks(heads):
     assert errors[0] < 0.6 * np.sqrt(0.05 * np.pi)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fit", ["linf", "l2"])
 def test_total_variation_of_a_conductivity_is_stationary(heads, fit):
     """At a stationary point the conic solver cannot improve on it in the linearised problem."""

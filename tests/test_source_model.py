@@ -32,6 +32,7 @@ def halves(cells):
     return Domain.from_tags(mesh, dolfinx.mesh.meshtags(mesh, 2, every, values), names={1: "left", 2: "right"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 def test_second_order_convergence(cell):
     errors = []

@@ -77,6 +77,7 @@ def test_the_phantom_comes_back_in_place_for_every_orbit(tmp_path, monkeypatch, 
                 assert np.abs(near @ places / near.sum() - centre).max() < 1, (layout, start, direction)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.usefixtures("no_pictures")
 def test_the_command_with_a_ct_repeats_and_tells_nothing_of_the_patient(shared_path):
@@ -103,6 +104,7 @@ def test_the_command_with_a_ct_repeats_and_tells_nothing_of_the_patient(shared_p
     assert relative(table(shared_path / "again/solution.csv")["value"], in_patient(out)[0]) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "r", "tigra", "itp"])
 @pytest.mark.usefixtures("no_pictures")
 def test_without_a_map_the_activity_is_better_than_uncorrected_and_mu_is_disowned(tmp_path, method):
@@ -141,6 +143,7 @@ def test_flags_that_contradict_are_refused(tmp_path, capsys, flags, message):
     assert message in capsys.readouterr().err and not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_the_rods_show_and_the_wrong_direction_is_noticed(tmp_path):
     across = files.centred(128, 3.32)
     np.save(tmp_path / "disc.npy", 0.15 * (np.hypot(across[:, None], across) < 100))

@@ -323,6 +323,7 @@ def test_an_orbit_that_cannot_be(tmp_path, reconstruct, radius, flags, says):
     assert says in warnings if says else not warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.usefixtures("no_pictures")
 def test_all_ranks_take_the_reading_that_fits_and_the_case_file_keeps_the_new_flags(shared_path):

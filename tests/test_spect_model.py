@@ -99,6 +99,7 @@ def test_transposes_derivatives_and_ranks(kind, rows, blur):
     assert all(relative(*pair) < 1e-12 for pair in zip(*found, strict=True))
 
 
+@pytest.mark.slow
 def test_a_volume_is_a_stack_of_slices_in_either_precision():
     activity, mu = np.random.default_rng(0).random((2, 10, 10, 67)) / 3
     stack = np.concatenate([forward(geometry(10, 1), activity[:, :, z], mu[:, :, z]) for z in range(67)], axis=2)

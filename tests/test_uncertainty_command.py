@@ -45,6 +45,7 @@ def out(tmp_path, monkeypatch):
     return tmp_path / "results"
 
 
+@pytest.mark.slow
 def test_the_files_hold_what_python_finds(out):
     assert main([*SOURCE, "--fit", "l2", "--prior", "h1", "--samples", "2", "--candidates", "spots.csv"]) == 0
     solution, deviation, samples, ranked = (
@@ -93,6 +94,7 @@ def test_a_heat_mean_and_its_deviation(out):
     assert summary(out)["uncertainty"]["deviation_max"] == pytest.approx(written.max())
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_pictures")
 @pytest.mark.parametrize("fit", ["l2", "linf"])
 def test_a_conductivity_meets_its_bounds_exactly(out, fit):
