@@ -15,6 +15,7 @@ import dolfinx
 import numpy as np
 import pytest
 import scipy.sparse as sparse
+from scipy.optimize import minimize_scalar
 
 from fem_inverse import SourceProblem
 from fem_inverse.core.matrices import shell_matrix
@@ -113,6 +114,17 @@ def dense_matrices(model):
     """K and the prior's Gram matrix of a serial model."""
     identity = np.eye(model.domain.size)
     return np.column_stack([model(x) for x in identity]) - model.background[:, None], model.domain.gram(identity)
+
+
+def likeliest_alpha(K, M, data, noise):
+    """The α of `fit_l2` that maximises the marginal likelihood."""
+    values, vectors = np.linalg.eigh(K @ np.linalg.solve(M, K.T) / len(K))
+
+    def surprise(exponent):
+        variances = noise**2 * (1 + values.clip(0) / 10**exponent)
+        return np.sum(np.log(variances) + (vectors.T @ data) ** 2 / variances)
+
+    return 10 ** minimize_scalar(surprise, bounds=np.log10(values.max()) + np.array([-12, 2])).x
 
 
 def reference_linf(K, M, data, alpha=None, bound=None, errors=1.0):

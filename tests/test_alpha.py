@@ -33,6 +33,11 @@ def noisy(exact, kind):
     }[kind]
 
 
+def error(result):
+    space = result.model.domain
+    return space.norm(result.solution - space.vector(bump)) / space.norm(space.vector(bump))
+
+
 @pytest.mark.parametrize("fit", [fit_linf, fit_l2])
 @pytest.mark.parametrize("kind", ["rounded", "uniform", "faint", "finely rounded noise"])
 def test_auto_is_near_the_best_alpha(model, exact, fit, kind):
@@ -43,6 +48,30 @@ def test_auto_is_near_the_best_alpha(model, exact, fit, kind):
         for factor in np.logspace(-2, 2, 17)
     ]
     assert errors[8] < 1.35 * min(errors)
+
+
+@pytest.mark.parametrize(
+    ("kind", "cells", "most"), [("two-valued", 12, 0.17), ("wild", 12, 0.7), ("dithered", 28, 0.33)]
+)
+def test_auto_is_not_misled_by_the_shape_of_the_noise(exact, kind, cells, most):
+    rng, top = np.random.default_rng(3), exact.max()
+    if kind == "dithered":
+        values = rounded(exact + 0.06 * top * rng.uniform(-1, 1, 150), 10)[0]
+    else:
+        signs, tails = np.sign(rng.normal(size=150)), rng.standard_t(2, 150)
+        values = exact + top * (0.03 * tails if kind == "wild" else 0.01 * signs)
+    with SourceProblem(square(cells, SELF), POINTS, velocity=(-2, 0)) as model:
+        assert error(fit_linf(model, values, keep_outliers=True)) < most
+
+
+def test_noise_that_chance_made_larger_than_stated_is_not_fitted():
+    points = scattered(400)
+    exact = synthetic(points)
+    noise = 0.05 * exact.max()
+    values = exact + noise * np.random.default_rng(20).normal(size=400)
+    with SourceProblem(square(8, SELF), points) as model:
+        result = fit_l2(model, values, noise=noise)
+        assert noise < result.residual_rms < 1.1 * noise and error(result) < 0.35
 
 
 @pytest.mark.parametrize("fit", [fit_linf, fit_l2])
@@ -63,9 +92,8 @@ def test_auto_fits_to_the_rounding_error(model, exact):
 def test_auto_does_not_strain_for_a_rounding_error_that_the_mesh_cannot_meet(exact):
     values, step = rounded(exact, 2000)
     with SourceProblem(square(8, SELF), POINTS, velocity=(-2, 0)) as coarse:
-        result, truth = fit_linf(coarse, values), coarse.domain.vector(bump)
-        assert result.residual_max > step
-        assert coarse.domain.norm(result.solution - truth) < 0.5 * coarse.domain.norm(truth)
+        result = fit_linf(coarse, values)
+        assert result.residual_max > step and error(result) < 0.5
 
 
 @pytest.mark.slow
@@ -127,6 +155,11 @@ def test_the_rounding_step_is_found_in_any_units(seed, exponent, offset, span):
 @given(st.integers(0, 10**6), st.integers(1, 300))
 def test_unrounded_readings_have_no_step(seed, count):
     assert rounding_step(SELF, np.random.default_rng(seed).normal(size=count)) is None
+
+
+def test_it_takes_six_levels_or_ten_readings_to_believe_in_a_step():
+    cases = ([0, 2, 4, 8, 10], [0, 2, 4, 8, 10, 11], [0, 2, 6] * 3, [0, 2, 6] * 3 + [2])
+    assert [rounding_step(SELF, np.array(case, float)) for case in cases] == [None, 1, None, 2]
 
 
 def test_a_step_shows_through_few_printed_digits_and_sparse_levels():

@@ -169,6 +169,16 @@ def test_bounds_that_contradict_the_readings_are_named(readings, fit, prior):
         assert any("a bound or the model is wrong" in warning for warning in result.warnings)
 
 
+@pytest.mark.parametrize(("upper", "warns"), [(0.5, True), (0.6, False)])
+def test_a_bound_that_costs_half_the_noise_again_gets_a_warning(upper, warns):
+    points = scattered(150)
+    exact = synthetic(points, velocity=(-2, 0))
+    values = exact + 0.01 * exact.max() * np.random.default_rng(3).normal(size=150)
+    with SourceProblem(square(12, SELF), points, velocity=(-2, 0)) as model:
+        free, held = fit_l2(model, values), fit_l2(model, values, lower=0, upper=upper)
+    assert (held.residual_rms > 1.5 * free.residual_rms) == warns == any("a bound or" in line for line in held.warnings)
+
+
 @pytest.mark.parametrize("prior", ["l2", "tv"])
 @pytest.mark.parametrize("options", [{}, {"noise": 1.0}, {"alpha": 1.0}])
 def test_a_guess_outside_the_bounds_is_never_the_answer(prior, options):

@@ -5,7 +5,7 @@ import pytest
 from petsc4py import PETSc
 from scipy.optimize import least_squares
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from support import WORLD, relative
+from support import WORLD, likeliest_alpha, relative
 
 from fem_inverse import (
     ArrayOperator,
@@ -98,6 +98,25 @@ def test_the_error_falls_as_the_root_of_the_noise_under_the_source_condition():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("count", [60, 1600])
+def test_evidence_takes_three_times_the_likeliest_alpha_even_from_a_sample_of_the_readings(count):
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(count, 40)) * 0.9 ** np.arange(40)
+    data = matrix @ rng.normal(size=40) + 0.1 * rng.normal(size=count)
+    with ArrayOperator(lambda x: matrix @ x, lambda _: matrix, matrix.shape) as model:
+        found = fit_nonlinear(model, data, alpha="evidence", noise=0.1).alpha
+    assert found == pytest.approx(3 * likeliest_alpha(matrix, np.eye(40), data, 0.1), rel=0.2)
+
+
+def test_r_leaves_s_before_it_gets_slow():
+    with integral_of_exp() as model:
+        result = fit_nonlinear(model, DATA, method="r", alpha=0.05, first_alpha=20)
+    # S contracts by the threshold over α.
+    rates = [result.details["contraction_threshold"] / row["alpha"] for row in result.history]
+    assert ["S" if rate < 0.25 else "T" for rate in rates] == [row["iteration"] for row in result.history]
+    assert rates[0] < 0.25 < rates[-1]
+
+
 @pytest.mark.parametrize("unit", [1.0, 1e6])
 def test_auto_estimates_the_noise(unit):
     with integral_of_exp(lambda x: unit * K @ np.exp(x), lambda x: unit * K * np.exp(x)) as model:

@@ -84,6 +84,12 @@ def test_the_discrete_versions_are_the_textbook_iterations():
             assert relative(found.solution, wanted) < 1e-9
 
 
+def test_the_default_schedule_of_irgn_is_the_manuals():
+    with integrals() as model:
+        epsilons = [row["alpha"] for row in fit_flow(model, K @ np.linspace(1, 2, 12), method="irgn", end=4).history]
+    assert np.diff(np.log(epsilons)) == pytest.approx(np.log(0.6)) and len(epsilons) >= 4
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", FLOWS)
 def test_under_the_source_condition_the_error_is_of_order_epsilon(method):

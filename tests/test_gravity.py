@@ -1,5 +1,7 @@
 """The gravity model and its command."""
 
+from types import SimpleNamespace
+
 import dolfinx
 import gravity
 import numpy as np
@@ -12,6 +14,7 @@ from fem_inverse import GravityProblem, WithRegional, check_adjoint, check_deriv
 from fem_inverse.cli.main import main
 from fem_inverse.io.stations import read_stations
 from fem_inverse.models.gravity import problem
+from fem_inverse.models.gravity.plausibility import check_anomaly, result_warnings
 
 G = 6.6743e-6
 
@@ -65,7 +68,7 @@ def test_a_level_interface_under_a_profile_is_bouguers_slab(depth, contrast, pla
 )
 def test_a_level_interface_under_a_map_is_a_prism(cell, reference, depth, height):
     points = np.vstack([np.random.default_rng(0).uniform(-300, 1300, (40, 2)), [[500, 500], [525, 525], [525, 310]]])
-    options = {"reference_depth": reference, "heights": height, "surface": 0}
+    options = {"reference_depth": reference, "heights": 700 + height, "surface": 700}
     with GravityProblem(square(20, side=1000, cell=cell), points, 1.0, **options) as model:
         wanted = prism(points, height, 0, 1000, *((0, depth) if reference is None else (depth, reference)))
         assert relative(model(model.domain.vector(depth)), wanted) < 2e-4
@@ -170,6 +173,18 @@ def test_a_contrast_that_is_too_weak_gets_a_warning(tmp_path):
     points = np.linspace(0, 20000, 21)
     _, out = run(saved(tmp_path / "g.csv", "x,g", points, profile_anomaly(points)), -60)
     assert any("too large or too sharp" in warning for warning in summary(out)["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("stray", "deepest", "residual", "message"),
+    [(0.1, 450, 0.08, None), (0.2, 450, 0, "is positive"), (0, 550, 0, "can see"), (0, 450, 0.15, "fit is poor")],
+)
+def test_where_doubt_begins(stray, deepest, residual, message):
+    anomaly = np.array([0, -1.0, stray])
+    with GravityProblem(None, [0, 500, 1000], -400) as model:
+        fit = SimpleNamespace(solution=np.r_[0.0, deepest], measured=anomaly, used=np.s_[:], residual_rms=residual)
+        warnings = check_anomaly(model, anomaly, level_known=True) + result_warnings(model, fit)
+    assert [message in warning for warning in warnings] == [True] * bool(message)
 
 
 @pytest.mark.parametrize(

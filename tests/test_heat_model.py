@@ -77,6 +77,18 @@ def test_a_thick_wall_is_a_half_space(flux):
     assert (np.abs(weights[0] - weights[1]).max(axis=0) < 2e-4 * weights[1].max(axis=0)).all()
 
 
+@pytest.mark.parametrize("unknown", ["temperature", "flux"])
+@pytest.mark.parametrize("body", [SOIL, Wall([(3.0, CONDUCTIVITY, CAPACITY)])], ids=["half-space", "wall"])
+def test_the_time_that_heat_takes_sets_what_a_record_determines(body, unknown):
+    times, delay = np.arange(400) * 200.0, 0.1**2 / KAPPA
+    with HeatProblem(times, 0.1, body, unknown=unknown, initial=0.0 if unknown == "flux" else None) as model:
+        assert model.response_time == pytest.approx(delay, rel=0.03)
+        settled = delay / 2 * (unknown != "flux")
+        assert model.determined == pytest.approx((settled, times[-1] - delay / 4), abs=0.02 * delay)
+    with pytest.raises(InputError, match="heat takes longer to reach the sensors than the record lasts"):
+        HeatProblem(times[:15], 0.1, body, unknown=unknown, initial=0.0)
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("on_mesh", [False, True])
 def test_an_insulated_slab_against_its_fourier_series(on_mesh):

@@ -72,6 +72,14 @@ def test_an_end_that_the_readings_leave_open_is_infinite():
             guaranteed_interval(fit_linf(model, [3.0, 1.0], alpha=1.0, upper=0.5), [1, 0, 0], noise=0.1)
 
 
+def test_rounded_readings_are_each_within_half_a_step():
+    with Dense(np.eye(12)) as model:
+        found = guaranteed_interval(fit_linf(model, np.arange(12) / 10, alpha=1e-6), np.eye(12)[3])
+    assert (found.lower, found.upper) == pytest.approx((0.25, 0.35), abs=1e-5)
+    # The solution spans 1.1, and what has no bound is sought ten thousand times as far.
+    assert "within 1.1e+04 of the fitted solution" in found.assumptions[-1]
+
+
 @pytest.mark.parallel
 def test_a_region_s_emission_on_any_ranks():
     points, ends = scattered(150), []

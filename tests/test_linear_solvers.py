@@ -190,11 +190,12 @@ def test_no_small_change_improves_the_objective(seed, rows, unknowns, exponent):
 
 def test_an_alpha_below_rounding_is_reported_not_hidden():
     rng = np.random.default_rng(0)
-    with (
-        Dense(rng.normal(size=(40, 5))) as model,
-        pytest.raises(NotConverged, match="too small for double precision"),
-    ):
-        fit_linf(model, rng.normal(size=40), alpha=1e-30)
+    with Dense(rng.normal(size=(40, 5))) as model:
+        values, gaps = rng.normal(size=40), []
+        with pytest.raises(NotConverged, match="too small for double precision"):
+            for alpha in np.logspace(-4, -30, 27):
+                gaps.append(fit_linf(model, values, alpha=alpha).details["duality_gap"])
+    assert len(gaps) > 3 and max(gaps) <= 1e-4
 
 
 @pytest.mark.parametrize(

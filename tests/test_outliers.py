@@ -3,7 +3,7 @@
 import clason_heat
 import numpy as np
 import pytest
-from support import SELF, WORLD, bump, rounded, scattered, square, synthetic
+from support import SELF, WORLD, Dense, bump, rounded, scattered, square, synthetic
 
 from fem_inverse import HalfSpace, HeatProblem, SourceProblem, fit_linf
 
@@ -47,6 +47,39 @@ def test_a_wild_reading_takes_no_neighbour_with_it(heat, size, noise):
     data = heat(clason_heat.TRUTH) + clason_heat.noise(heat, 0.3, 0)
     data[[0, 150, 151]] += size * BOUND
     assert fit_linf(heat, data, noise=noise).details["outliers"] == [0, 150, 151]
+
+
+def waves(count):
+    """A model of few unknowns, and readings that it meets exactly."""
+    K = np.cos(np.outer(np.linspace(0, np.pi, count), np.arange(5)))
+    return Dense(K), K @ [1, 0.3, -0.2, 0.1, 0.05]
+
+
+@pytest.mark.parametrize(
+    ("count", "size", "noise", "bound", "found"),
+    [
+        (8, 0.5, 1e-3, None, True),
+        (16, 0.5, 1e-3, None, False),  # more than one in twenty are not a few
+        (1, 0.01, 1e-6, None, True),
+        (1, 0.001, 1e-6, None, False),  # so small a miss may be the model's own
+        (1, 0.025, 1e-4, 0.01, True),
+        (1, 0.012, 1e-4, 0.01, False),
+    ],
+)
+def test_what_counts_as_an_outlier(count, size, noise, bound, found):
+    (model, values), rng = waves(200), np.random.default_rng(0)
+    values, bad = values + noise * rng.uniform(-1, 1, 200), np.arange(count) * 11 + 20
+    values[bad] += size * (-1) ** np.arange(count) * 1.3 ** (np.arange(count) % 8)
+    with model:
+        assert fit_linf(model, values, alpha=1e-6, noise=bound).details["outliers"] == (bad.tolist() if found else [])
+
+
+@pytest.mark.slow
+def test_noise_with_an_exponential_tail_seldom_loses_a_reading():
+    model, exact = waves(400)
+    with model:
+        draws = exact + 0.01 * np.random.default_rng(0).laplace(size=(60, 400))
+        assert sum(bool(fit_linf(model, values, alpha=1e-3).details["outliers"]) for values in draws) <= 6
 
 
 @pytest.mark.slow

@@ -95,6 +95,22 @@ def test_a_solver_that_does_not_solve_spoils_no_fit(prefix, build, fit, options)
         assert f"-{prefix}" in str(error)
 
 
+def test_a_rough_solver_is_corrected_to_rounding_and_a_rougher_one_refused():
+    rows, options = (
+        sparse.eye(6, format="csr")[6 // WORLD.size * WORLD.rank :][: 6 // WORLD.size],
+        {"pc_type": "python"},
+    )
+    with Owner() as scope:
+        matrix = scope.own(sparse_matrix(WORLD, rows.shape[0], rows.indptr, rows.indices, rows.data))
+        rough, rougher = (
+            scope.own(LinearSolver(matrix, "rough_", options | {"ksp_type": "preonly"}, partial(np.multiply, share)))
+            for share in (0.99, 0.9)
+        )
+        assert rough.solve(np.ones(rows.shape[0])) == pytest.approx(1, abs=3e-11)
+        with pytest.raises(fi.LinearSolveError, match="does not solve its equations"):
+            rougher.solve(np.ones(rows.shape[0]))
+
+
 def test_a_condition_on_the_state_makes_the_equation_nonlinear():
     def switched(u, m, v):
         return (ufl.exp(m) * ufl.dot(ufl.grad(u), ufl.grad(v)) - ufl.conditional(u > 0.03, 3, 1) * v) * ufl.dx
@@ -110,7 +126,7 @@ def test_a_condition_on_the_state_makes_the_equation_nonlinear():
 )
 def test_a_load_that_nothing_can_take_up_is_refused(mesh, solver):
     refusal = pytest.raises(fi.EvaluationError, match="only if its load sums to zero")
-    for wave in (0, 9):
+    for wave in (0, 9, 300):
         with equation(mesh(), wave=wave, dirichlet={}, solver=solver, points=None) as model, refusal:
             readings(model, 0.0)
 
@@ -125,6 +141,13 @@ def test_a_balanced_load_gives_the_solution_of_mean_zero(solver):
         result = fi.fit_nonlinear(model, readings(model, 0.5), alpha=1e-8)
         assert model.domain.gather(result.solution) == pytest.approx(0.5, abs=0.01)
         assert any("mean zero" in warning for warning in result.warnings)
+
+
+def test_a_load_that_misses_balance_by_as_little_as_quadrature_might_is_evened_out():
+    with equation(square(24), POINTS, mean=0.003, wave=np.pi**2, dirichlet={}) as model:
+        with pytest.warns(fi.Caution) if WORLD.rank == 0 else nullcontext():
+            assert readings(model, 0.0) == pytest.approx(np.cos(np.pi * POINTS[:, 0]), abs=4e-3)
+        assert any("taken off evenly" in warning for warning in model.warnings)
 
 
 def test_a_resonance_is_refused():

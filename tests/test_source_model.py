@@ -89,6 +89,15 @@ def test_no_wiggles_when_advection_dominates():
         assert readings(model, 1) == pytest.approx(x, abs=1e-3)
 
 
+def test_upwinding_keeps_a_solution_that_the_elements_hold():
+    points, options = scattered(20), {"diffusion": 0.01, "velocity": (3, 0), "degree": 2}
+    with SourceProblem(
+        square(5), points, dirichlet={"xmin": 0, "xmax": 1, "ymin": lambda x: x[0] ** 2}, **options
+    ) as model:
+        assert model.peclet == pytest.approx(3 * 0.1 / (2 * 0.01))  # the nodes are half a cell apart
+        assert readings(model, lambda x: 6 * x[0] - 0.02) == pytest.approx(points[:, 0] ** 2, abs=1e-11)
+
+
 @pytest.mark.parametrize("velocity", [None, (5, 2, 0), (300, 100, 0)])
 def test_multigrid_agrees_with_the_direct_solver(velocity):
     values = []
@@ -120,8 +129,10 @@ def test_a_sensor_just_outside_is_snapped_and_one_far_outside_refused():
     with SourceProblem(square(10), [[0.33, 1.004], [0.5, 0.5]], **options) as model:
         assert readings(model, 0) == pytest.approx([0.33, 0.5])
         assert "1 of the sensors lay just outside the mesh, by 0.004" in model.warnings[0]
-    with pytest.raises(InputError, match="outside the mesh; the first is number 1"):
-        SourceProblem(square(10), [[0.5, 0.5], [0.33, 1.05]], **options)
+    # Too far for the mesh, though near for its cells; and the other way about.
+    for cells, beyond in ((10, 0.05), (1, 0.05), (40, 0.008)):
+        with pytest.raises(InputError, match="outside the mesh; the first is number 1"):
+            SourceProblem(square(cells), [[0.5, 0.5], [0.33, 1 + beyond]], **options)
 
 
 @pytest.mark.parametrize(

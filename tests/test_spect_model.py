@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import lsq_linear
+from scipy.stats import poisson
 from support import SELF, WORLD, Dense, relative
 
 from fem_inverse import (
@@ -155,6 +156,22 @@ def test_mlem_is_the_textbook_iteration_with_scatter_and_gaps():
         for _ in range(7):
             x *= K.T @ (np.delete(data, 5) / (K @ x + background)) / K.sum(axis=0)
         assert relative(fit_em(model, data, iterations=7, subsets=1, start=1.0).solution, x) < 1e-12
+
+
+@pytest.mark.parametrize(("views", "subsets"), [(7, 1), (24, 3), (120, 10)])
+def test_a_subset_has_eight_views_or_more(views, subsets):
+    with SpectProblem(geometry(4, 1, angles=np.arange(views) * 360 / views)) as model:
+        assert len(model.subsets()) == subsets
+
+
+def test_the_deviance_is_twice_the_log_likelihood_ratio_and_em_stops_once_it_gains_under_a_percent():
+    scan, _, mu = noisy_torso(1e6)
+    with SpectProblem(scan, mu) as model:
+        result = fit_em(model, scan.counts)
+    ratios = poisson.logpmf(result.measured, result.measured) - poisson.logpmf(result.measured, result.fitted)
+    assert result.details["deviance"] == pytest.approx(2 * ratios.mean(), rel=1e-4)
+    falls = -np.diff(np.log([row["cross_validation"] for row in result.history]))
+    assert falls[-1] < 0.01 < falls[:-1].min() < 0.1
 
 
 def test_em_runs_on_any_model_without_negative_entries():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import SELF, WORLD, Dense, bump, dense_matrices, relative, scattered, square
+from support import SELF, WORLD, Dense, bump, dense_matrices, likeliest_alpha, relative, scattered, square
 
 from fem_inverse import (
     CoefficientProblem,
@@ -50,6 +50,14 @@ def test_the_variance_matches_a_dense_inverse(prior):
         excess = laplace(result, rank=2).deviation ** 2 / expected - 1
         assert excess.min() > -1e-8 and excess.max() > 0.1
         assert "too large" in result.warnings[-1]
+
+
+@pytest.mark.parametrize(("left_out", "warns"), [(0.03, True), (0.003, False)])
+def test_a_rank_that_adds_a_percent_to_a_variance_gets_a_warning(left_out, warns):
+    with Dense(np.diag([10, left_out**0.5])) as model:
+        result = fit_l2(model, [1.0, 1.0], alpha=0.5)
+        assert laplace(result, noise=1.0, rank=1).deviation[1] == pytest.approx(1)
+    assert any("too large" in warning for warning in result.warnings) == warns
 
 
 def test_a_nonlinear_model_is_linearised_at_its_solution():
@@ -155,6 +163,18 @@ def test_the_ranking_matches_brute_force(experiments):
     assert ranking.gain == pytest.approx(gains, rel=1e-5) and ranking.gain_alone == pytest.approx(alone, rel=1e-5)
     # Each spot has a twin beside it, which is nearly as good alone but adds little.
     assert len(set(ranking.order[:3] % 11)) == 3
+
+
+def test_after_a_bounded_fit_the_ranking_takes_the_noise_as_uniform():
+    with (
+        SourceProblem(square(7, SELF), POINTS, prior="h1") as model,
+        SourceProblem(square(7, SELF), SPOTS, prior="h1") as elsewhere,
+    ):
+        values, deviation, (K, M) = noisy(model), NOISE / 3**0.5, dense_matrices(model)
+        ranking = rank_positions(fit_linf(model, values, noise=NOISE), SPOTS, noise=NOISE)
+        now = covariance(K, M, likeliest_alpha(K, M, values, deviation), deviation)
+        rows, weights = dense_matrices(elsewhere)[0][:, None] / deviation, model.domain.weights
+    assert ranking.gain == pytest.approx(greedy(now, rows, weights / weights.sum())[1], rel=0.03)
 
 
 def test_what_has_no_variance_is_refused():
