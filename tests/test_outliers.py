@@ -59,7 +59,7 @@ def waves(count):
     ("count", "size", "noise", "bound", "found"),
     [
         (8, 0.5, 1e-3, None, True),
-        (16, 0.5, 1e-3, None, False),  # more than one in twenty are not a few
+        (12, 0.5, 1e-3, None, False),  # more than one in twenty are not a few
         (1, 0.01, 1e-6, None, True),
         (1, 0.001, 1e-6, None, False),  # so small a miss may be the model's own
         (1, 0.025, 1e-4, 0.01, True),
@@ -69,7 +69,7 @@ def waves(count):
 def test_what_counts_as_an_outlier(count, size, noise, bound, found):
     (model, values), rng = waves(200), np.random.default_rng(0)
     values, bad = values + noise * rng.uniform(-1, 1, 200), np.arange(count) * 11 + 20
-    values[bad] += size * (-1) ** np.arange(count) * 1.3 ** (np.arange(count) % 8)
+    values[bad] += size * (-2.0) ** np.arange(count)
     with model:
         assert fit_linf(model, values, alpha=1e-6, noise=bound).details["outliers"] == (bad.tolist() if found else [])
 

@@ -91,11 +91,9 @@ def test_no_wiggles_when_advection_dominates():
 
 def test_upwinding_keeps_a_solution_that_the_elements_hold():
     points, options = scattered(20), {"diffusion": 0.01, "velocity": (3, 0), "degree": 2}
-    with SourceProblem(
-        square(5), points, dirichlet={"xmin": 0, "xmax": 1, "ymin": lambda x: x[0] ** 2}, **options
-    ) as model:
+    with SourceProblem(square(5), points, dirichlet={"xmin": 1}, **options) as model:
         assert model.peclet == pytest.approx(3 * 0.1 / (2 * 0.01))  # the nodes are half a cell apart
-        assert readings(model, lambda x: 6 * x[0] - 0.02) == pytest.approx(points[:, 0] ** 2, abs=1e-11)
+        assert readings(model, lambda x: 6 * x[0] - 6.02) == pytest.approx((points[:, 0] - 1) ** 2, abs=1e-11)
 
 
 @pytest.mark.parametrize("velocity", [None, (5, 2, 0), (300, 100, 0)])
