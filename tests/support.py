@@ -36,6 +36,8 @@ def real_input(name):
 
 def launch(arguments, ranks=1, timeout=240, cwd=None, **variables):
     """Run Python in a new job."""
+    if ranks > os.cpu_count() and MPI.get_vendor()[1] < (5,):
+        variables["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # MPICH 4 lacks the throttle that `start_job` asks for
     return run_job([*python_on(ranks), *arguments], timeout, cwd, **variables)
 
 
