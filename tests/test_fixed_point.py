@@ -97,7 +97,6 @@ def test_the_error_falls_as_the_root_of_the_noise_under_the_source_condition():
     assert np.polyfit(np.log(levels), np.log(errors), 1)[0] == pytest.approx(0.5, abs=0.06)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("count", [60, 1600])
 def test_evidence_takes_three_times_the_likeliest_alpha_even_from_a_sample_of_the_readings(count):
     rng = np.random.default_rng(0)
@@ -117,6 +116,7 @@ def test_r_leaves_s_before_it_gets_slow():
     assert rates[0] < 0.25 < rates[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1.0, 1e6])
 def test_auto_estimates_the_noise(unit):
     with integral_of_exp(lambda x: unit * K @ np.exp(x), lambda x: unit * K * np.exp(x)) as model:

@@ -192,7 +192,10 @@ def test_an_alpha_below_rounding_is_reported_not_hidden():
     rng = np.random.default_rng(0)
     with Dense(rng.normal(size=(40, 5))) as model:
         values, gaps = rng.normal(size=40), []
-        with pytest.raises(NotConverged, match="too small for double precision"):
+        refusal = pytest.raises(NotConverged, match="too small for double precision")
+        with refusal:
+            fit_linf(model, values, alpha=1e-30)
+        with refusal:
             for alpha in np.logspace(-4, -30, 27):
                 gaps.append(fit_linf(model, values, alpha=alpha).details["duality_gap"])
     assert len(gaps) > 3 and max(gaps) <= 1e-4
