@@ -88,6 +88,13 @@ def bump(x):
     return np.exp(-((x[0] - 0.6) ** 2 + (x[1] - 0.4) ** 2) / 0.03)
 
 
+def bump_error(result):
+    """A solution's relative distance from the bump."""
+    space = result.model.domain
+    truth = space.vector(bump)
+    return space.norm(result.solution - truth) / space.norm(truth)
+
+
 def scattered(count, seed=0, dimension=2):
     return np.random.default_rng(seed).uniform(0.04, 0.96, (count, dimension))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import SELF, bump, relative, rounded, scattered, square, synthetic
+from support import SELF, bump_error, relative, rounded, scattered, square, synthetic
 
 from fem_inverse import NotConverged, SourceProblem, fit_l2, fit_linf
 from fem_inverse.solvers.linear.noise import rounding_step
@@ -33,20 +33,12 @@ def noisy(exact, kind):
     }[kind]
 
 
-def error(result):
-    space = result.model.domain
-    return space.norm(result.solution - space.vector(bump)) / space.norm(space.vector(bump))
-
-
 @pytest.mark.parametrize("fit", [fit_linf, fit_l2])
 @pytest.mark.parametrize("kind", ["rounded", "uniform", "faint", "finely rounded noise"])
 def test_auto_is_near_the_best_alpha(model, exact, fit, kind):
-    values, truth = noisy(exact, kind), model.domain.vector(bump)
+    values = noisy(exact, kind)
     result = fit(model, values)
-    errors = [
-        model.domain.norm(fit(model, values, alpha=result.alpha * factor).solution - truth)
-        for factor in np.logspace(-2, 2, 17)
-    ]
+    errors = [bump_error(fit(model, values, alpha=result.alpha * factor)) for factor in np.logspace(-2, 2, 17)]
     assert errors[8] < 1.35 * min(errors)
 
 
@@ -61,7 +53,7 @@ def test_auto_is_not_misled_by_the_shape_of_the_noise(exact, kind, cells, most):
         signs, tails = np.sign(rng.normal(size=150)), rng.standard_t(2, 150)
         values = exact + top * (0.03 * tails if kind == "wild" else 0.01 * signs)
     with SourceProblem(square(cells, SELF), POINTS, velocity=(-2, 0)) as model:
-        assert error(fit_linf(model, values, keep_outliers=True)) < most
+        assert bump_error(fit_linf(model, values, keep_outliers=True)) < most
 
 
 def test_noise_that_chance_made_larger_than_stated_is_not_fitted():
@@ -71,7 +63,7 @@ def test_noise_that_chance_made_larger_than_stated_is_not_fitted():
     values = exact + noise * np.random.default_rng(20).normal(size=400)
     with SourceProblem(square(8, SELF), points) as model:
         result = fit_l2(model, values, noise=noise)
-        assert noise < result.residual_rms < 1.1 * noise and error(result) < 0.35
+        assert noise < result.residual_rms < 1.1 * noise and bump_error(result) < 0.35
 
 
 @pytest.mark.parametrize("fit", [fit_linf, fit_l2])
@@ -93,7 +85,7 @@ def test_auto_does_not_strain_for_a_rounding_error_that_the_mesh_cannot_meet(exa
     values, step = rounded(exact, 2000)
     with SourceProblem(square(8, SELF), POINTS, velocity=(-2, 0)) as coarse:
         result = fit_linf(coarse, values)
-        assert result.residual_max > step and error(result) < 0.5
+        assert result.residual_max > step and bump_error(result) < 0.5
 
 
 @pytest.mark.slow

@@ -102,7 +102,7 @@ def test_evidence_takes_three_times_the_likeliest_alpha_even_from_a_sample_of_th
     rng = np.random.default_rng(0)
     matrix = rng.normal(size=(count, 40)) * 0.9 ** np.arange(40)
     data = matrix @ rng.normal(size=40) + 0.1 * rng.normal(size=count)
-    with ArrayOperator(lambda x: matrix @ x, lambda _: matrix, matrix.shape) as model:
+    with as_operator(matrix) as model:
         found = fit_nonlinear(model, data, alpha="evidence", noise=0.1).alpha
     assert found == pytest.approx(3 * likeliest_alpha(matrix, np.eye(40), data, 0.1), rel=0.2)
 

@@ -3,7 +3,7 @@
 import clason_heat
 import numpy as np
 import pytest
-from support import SELF, WORLD, Dense, bump, rounded, scattered, square, synthetic
+from support import SELF, WORLD, Dense, bump_error, rounded, scattered, square, synthetic
 
 from fem_inverse import HalfSpace, HeatProblem, SourceProblem, fit_linf
 
@@ -101,10 +101,10 @@ def test_a_faulty_sensor_is_found_on_any_ranks(count):
     values, step = rounded(synthetic(points), 20)
     values[[17, 90]] += np.array([5, -7]) * step
     with SourceProblem(square(24, WORLD), points) as model:
-        result, truth = fit_linf(model, values), model.domain.vector(bump)
+        result = fit_linf(model, values)
         assert result.details["outliers"] == [17, 90]
         assert result.residual_max < step
-        assert model.domain.norm(result.solution - truth) < 0.35 * model.domain.norm(truth)
+        assert bump_error(result) < 0.35
 
 
 def test_a_wild_reading_in_a_log_is_the_same_as_a_missing_one():

@@ -36,6 +36,13 @@ def petsc_options(prefix, text):
             del database[name]
 
 
+def dealt_out(whole):
+    """A square CSR matrix, with equally many rows on each rank."""
+    size = whole.shape[0] // WORLD.size
+    rows = whole[size * WORLD.rank :][:size]
+    return sparse_matrix(WORLD, size, rows.indptr, rows.indices, rows.data)
+
+
 def equation(mesh, points=MIDDLE, sign=1.0, reaction=0.0, mean=1.0, wave=0.0, **options):
     """sign·(−∇·(exp(m)∇u) + reaction·u − mean − wave·cos πx) = 0. All share one compiled form."""
     sign, reaction, mean, wave = (dolfinx.fem.Constant(mesh, float(each)) for each in (sign, reaction, mean, wave))
@@ -96,19 +103,15 @@ def test_a_solver_that_does_not_solve_spoils_no_fit(prefix, build, fit, options)
 
 
 def test_a_rough_solver_is_corrected_to_rounding_and_a_rougher_one_refused():
-    rows, options = (
-        sparse.eye(6, format="csr")[6 // WORLD.size * WORLD.rank :][: 6 // WORLD.size],
-        {"pc_type": "python"},
-    )
+    options, ones = {"ksp_type": "preonly", "pc_type": "python"}, np.ones(6 // WORLD.size)
     with Owner() as scope:
-        matrix = scope.own(sparse_matrix(WORLD, rows.shape[0], rows.indptr, rows.indices, rows.data))
+        matrix = scope.own(dealt_out(sparse.eye(6, format="csr")))
         rough, rougher = (
-            scope.own(LinearSolver(matrix, "rough_", options | {"ksp_type": "preonly"}, partial(np.multiply, share)))
-            for share in (0.99, 0.9)
+            scope.own(LinearSolver(matrix, "rough_", options, partial(np.multiply, share))) for share in (0.99, 0.9)
         )
-        assert rough.solve(np.ones(rows.shape[0])) == pytest.approx(1, abs=3e-11)
+        assert rough.solve(ones) == pytest.approx(1, abs=3e-11)
         with pytest.raises(fi.LinearSolveError, match="does not solve its equations"):
-            rougher.solve(np.ones(rows.shape[0]))
+            rougher.solve(ones)
 
 
 def test_a_condition_on_the_state_makes_the_equation_nonlinear():
@@ -179,12 +182,11 @@ def test_a_symmetric_matrix_need_not_be_definite(terms):
 
 
 def test_mumps_pairs_the_pivots_wherever_it_is_asked_to():
-    options, size = ksp_options.saddle_point(WORLD), 60 // WORLD.size
+    options = ksp_options.saddle_point(WORLD)
     laplacian = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (30, 30))
     whole = sparse.bmat([[1e-3 * sparse.eye(30), laplacian], [laplacian, None]], format="csr")
-    rows = whole[size * WORLD.rank :][:size]
     with Owner() as scope:
-        matrix = scope.own(sparse_matrix(WORLD, size, rows.indptr, rows.indices, rows.data))
+        matrix = scope.own(dealt_out(whole))
         solver = scope.own(LinearSolver(matrix, "paired_", options))
         factors = scope.own(scope.own(solver.ksp.getPC()).getFactorMatrix())
         # These two report the values of ICNTL(6) and ICNTL(12) that took effect.
