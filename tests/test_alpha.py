@@ -1,5 +1,7 @@
 """The rules that choose α."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,7 +9,8 @@ from hypothesis import strategies as st
 from support import SELF, bump_error, relative, rounded, scattered, square, synthetic
 
 from fem_inverse import NotConverged, SourceProblem, fit_l2, fit_linf
-from fem_inverse.solvers.linear.noise import rounding_step
+from fem_inverse.solvers.linear import rules
+from fem_inverse.solvers.linear.noise import estimate_scatter, rounding_step
 
 POINTS = scattered(150)
 
@@ -86,6 +89,28 @@ def test_auto_does_not_strain_for_a_rounding_error_that_the_mesh_cannot_meet(exa
     with SourceProblem(square(8, SELF), POINTS, velocity=(-2, 0)) as coarse:
         result = fit_linf(coarse, values)
         assert result.residual_max > step and bump_error(result) < 0.5
+
+
+@pytest.mark.parametrize(("cells", "levels", "strained"), [(9, 24, True), (8, 5, False)])
+def test_auto_gives_up_a_rounding_error_that_only_a_wild_solution_meets(exact, cells, levels, strained):
+    values, step = rounded(exact, levels)
+    with SourceProblem(square(cells, SELF), POINTS, velocity=(-2, 0)) as coarse:
+        chosen, forced = (fit_linf(coarse, values, alpha=rule, keep_outliers=True) for rule in ("auto", "discrepancy"))
+        assert (bump_error(forced) > 1) == strained == (chosen.residual_max > 0.51 * step)
+        assert bump_error(chosen) < 0.5
+
+
+@pytest.mark.parametrize(("noise", "estimated"), [(0.04, True), (0.07, False)])
+def test_the_scatter_of_many_readings_is_estimated_only_if_the_noise_is_faint(noise, estimated):
+    points = scattered(1600)
+    exact = synthetic(points, velocity=(-2, 0))
+    values = exact + noise * exact.max() * np.random.default_rng(3).uniform(-1, 1, len(points))
+    with (
+        SourceProblem(square(20, SELF), points, velocity=(-2, 0)) as model,
+        mock.patch.object(rules, "estimate_scatter", wraps=estimate_scatter) as estimate,
+    ):
+        assert bump_error(fit_linf(model, values, keep_outliers=True)) < 0.15
+    assert estimate.called == estimated
 
 
 @pytest.mark.slow

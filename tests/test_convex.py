@@ -7,7 +7,8 @@ from clason_2d import square as square_source
 from conic import prior_of, reference
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import SELF, WORLD, Dense, relative, rounded, scattered, square, synthetic
+from scipy.optimize import brentq, lsq_linear
+from support import SELF, WORLD, Dense, dense_matrices, relative, rounded, scattered, square, synthetic
 
 from fem_inverse import HalfSpace, HeatProblem, InputError, NotConverged, SourceProblem, fit_flow, fit_l2, fit_linf
 from fem_inverse.solvers.convex import saddle
@@ -169,14 +170,34 @@ def test_bounds_that_contradict_the_readings_are_named(readings, fit, prior):
         assert any("a bound or the model is wrong" in warning for warning in result.warnings)
 
 
-@pytest.mark.parametrize(("upper", "warns"), [(0.5, True), (0.6, False)])
-def test_a_bound_that_costs_half_the_noise_again_gets_a_warning(upper, warns):
+@pytest.fixture(scope="module")
+def unbounded():
+    """A model, its noisy readings, and the misfit of their fit without bounds."""
     points = scattered(150)
     exact = synthetic(points, velocity=(-2, 0))
     values = exact + 0.01 * exact.max() * np.random.default_rng(3).normal(size=150)
     with SourceProblem(square(12, SELF), points, velocity=(-2, 0)) as model:
-        free, held = fit_l2(model, values), fit_l2(model, values, lower=0, upper=upper)
-    assert (held.residual_rms > 1.5 * free.residual_rms) == warns == any("a bound or" in line for line in held.warnings)
+        yield model, values, fit_l2(model, values).residual_rms
+
+
+@pytest.mark.parametrize(("upper", "warns"), [(0.5, True), (0.6, False)])
+def test_a_bound_that_costs_half_the_noise_again_gets_a_warning(unbounded, upper, warns):
+    model, values, level = unbounded
+    held = fit_l2(model, values, lower=0, upper=upper)
+    assert (held.residual_rms > 1.5 * level) == warns == any("a bound or" in line for line in held.warnings)
+
+
+@pytest.mark.parametrize(("room", "factor"), [(1e-3, 1), (1e-4, 1 + 150**-0.5)])
+def test_a_misfit_that_the_bounds_barely_allow_is_raised(unbounded, room, factor):
+    model, values, level = unbounded
+    K = dense_matrices(model)[0]
+
+    def spare(upper):
+        closest = lsq_linear(K / level, values / level, (0, upper), method="bvls", tol=1e-13)
+        return 1 - np.sqrt(np.mean(closest.fun**2))
+
+    upper = brentq(lambda upper: spare(upper) - room, 0.6, 0.8, xtol=1e-8)
+    assert fit_l2(model, values, lower=0, upper=upper).residual_rms == pytest.approx(factor * level, rel=2e-3)
 
 
 @pytest.mark.parametrize("prior", ["l2", "tv"])
