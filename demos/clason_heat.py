@@ -14,9 +14,10 @@ import numpy as np
 from fem_inverse import HalfSpace, HeatProblem, fit_l2, fit_linf
 from fem_inverse.io.pages import publish_page
 from fem_inverse.report.page import Page, new_figure
-from fem_inverse.solvers.linear.forms import Forms
+from fem_inverse.solvers.linear.dual import DualSystem
 from fem_inverse.solvers.linear.newton import Iterate, Newton
 from fem_inverse.solvers.linear.problem import Problem
+from fem_inverse.solvers.setting import Setting
 
 TIMES = np.arange(1, 301) / 300
 LEVELS = [d / 10 for d in range(1, 10)]
@@ -58,8 +59,8 @@ def table_1_row(model, level, seed):
 
 def newton_changes(model, data, alpha, gammas):
     """For each γ in turn, how many readings entered or left the active set at each step."""
-    problem = Problem(model, data)
-    newton = Newton(Forms(problem, "matrix-free").whole, problem.data, problem.weights, alpha, problem.scale)
+    problem = Problem(Setting(model, data))
+    newton = Newton(DualSystem(problem, "matrix-free").whole, problem.data, problem.weights, alpha, problem.scale)
     state = Iterate.at(0 * data, 0 * data, 0.0, problem.data)
     for gamma in gammas:
         state, _ = newton.settle(state, gamma, steps=30)

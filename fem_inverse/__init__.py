@@ -19,10 +19,16 @@ from fem_inverse.core.errors import (
 )
 
 if TYPE_CHECKING:
-    from fem_inverse.core.checks import check_adjoint, check_derivative
-    from fem_inverse.core.result import Result
-    from fem_inverse.core.scan import Scan
+    from fem_inverse.core.block_space import BlockSpace
+    from fem_inverse.core.operator import LinearOperator, Operator
+    from fem_inverse.core.space import Space
+    from fem_inverse.core.sparse import Penalty
+    from fem_inverse.core.table_space import TableSpace
     from fem_inverse.fem.domain import Domain
+    from fem_inverse.fem.spaces import LagrangeSpace
+    from fem_inverse.fitting.data_terms import Huber
+    from fem_inverse.fitting.fits import fit, fit_em, fit_flow, fit_l2, fit_linf, fit_nonlinear
+    from fem_inverse.fitting.result import Result
     from fem_inverse.io.checkpoint import checkpointing
     from fem_inverse.io.logs import Log, read_log
     from fem_inverse.io.mesh.read import read_mesh
@@ -31,6 +37,7 @@ if TYPE_CHECKING:
     from fem_inverse.io.sensors import Sensors, read_sensors
     from fem_inverse.models.arrays import ArrayOperator, as_operator
     from fem_inverse.models.bilinear import BlindDeconvolution, TwoVariables
+    from fem_inverse.models.checks import check_adjoint, check_derivative
     from fem_inverse.models.coefficient import CoefficientProblem
     from fem_inverse.models.feigenbaum import Feigenbaum
     from fem_inverse.models.gravity.problem import GravityProblem
@@ -42,18 +49,28 @@ if TYPE_CHECKING:
     from fem_inverse.models.spect.joint import BilinearSpectProblem, JointSpectProblem
     from fem_inverse.models.spect.problem import SpectProblem
     from fem_inverse.pipelines.spect import estimate_attenuation
-    from fem_inverse.solvers.convex.intervals import Interval, guaranteed_interval
-    from fem_inverse.solvers.emission import fit_em
-    from fem_inverse.solvers.flows.fit import fit_flow
-    from fem_inverse.solvers.laplace import Laplace, laplace
-    from fem_inverse.solvers.linear.fit import fit_l2, fit_linf
-    from fem_inverse.solvers.nonlinear.fit import fit_nonlinear
-    from fem_inverse.solvers.placement import Ranking, rank_positions
+    from fem_inverse.priors.h1 import H1
+    from fem_inverse.priors.l1 import L1
+    from fem_inverse.priors.l2 import L2
+    from fem_inverse.priors.matern import Matern
+    from fem_inverse.priors.prior import Prior
+    from fem_inverse.priors.total_variation import TotalVariation
+    from fem_inverse.priors.weighted import Weighted
+    from fem_inverse.records.scan import Scan
+    from fem_inverse.solvers.setting import Between
+    from fem_inverse.uncertainty.intervals import Interval, guaranteed_interval
+    from fem_inverse.uncertainty.laplace import Laplace, laplace
+    from fem_inverse.uncertainty.placement import Ranking, rank_positions
 
 __all__ = [
+    "H1",
+    "L1",
+    "L2",
     "ArrayOperator",
+    "Between",
     "BilinearSpectProblem",
     "BlindDeconvolution",
+    "BlockSpace",
     "Caution",
     "CheckFailed",
     "CoefficientProblem",
@@ -64,24 +81,35 @@ __all__ = [
     "GravityProblem",
     "HalfSpace",
     "HeatProblem",
+    "Huber",
     "InputError",
     "Interrupted",
     "Interval",
     "JointSpectProblem",
+    "LagrangeSpace",
     "Laplace",
+    "LinearOperator",
     "LinearSolveError",
     "Log",
+    "Matern",
     "NotConverged",
+    "Operator",
     "PDEProblem",
+    "Penalty",
+    "Prior",
     "Ranking",
     "Result",
     "Scan",
     "Sensors",
     "Solid",
     "SourceProblem",
+    "Space",
     "SpectProblem",
+    "TableSpace",
+    "TotalVariation",
     "TwoVariables",
     "Wall",
+    "Weighted",
     "WithRegional",
     "__version__",
     "as_operator",
@@ -89,6 +117,7 @@ __all__ = [
     "check_derivative",
     "checkpointing",
     "estimate_attenuation",
+    "fit",
     "fit_em",
     "fit_flow",
     "fit_l2",
@@ -105,10 +134,16 @@ __all__ = [
 ]
 
 _HOMES = {
-    "core.checks": ("check_adjoint", "check_derivative"),
-    "core.result": ("Result",),
-    "core.scan": ("Scan",),
+    "core.block_space": ("BlockSpace",),
+    "core.operator": ("LinearOperator", "Operator"),
+    "core.space": ("Space",),
+    "core.sparse": ("Penalty",),
+    "core.table_space": ("TableSpace",),
     "fem.domain": ("Domain",),
+    "fem.spaces": ("LagrangeSpace",),
+    "fitting.data_terms": ("Huber",),
+    "fitting.fits": ("fit", "fit_em", "fit_flow", "fit_l2", "fit_linf", "fit_nonlinear"),
+    "fitting.result": ("Result",),
     "io.checkpoint": ("checkpointing",),
     "io.logs": ("Log", "read_log"),
     "io.mesh.read": ("read_mesh",),
@@ -117,6 +152,7 @@ _HOMES = {
     "io.sensors": ("Sensors", "read_sensors"),
     "models.arrays": ("ArrayOperator", "as_operator"),
     "models.bilinear": ("BlindDeconvolution", "TwoVariables"),
+    "models.checks": ("check_adjoint", "check_derivative"),
     "models.coefficient": ("CoefficientProblem",),
     "models.feigenbaum": ("Feigenbaum",),
     "models.gravity.problem": ("GravityProblem",),
@@ -128,13 +164,18 @@ _HOMES = {
     "models.spect.joint": ("BilinearSpectProblem", "JointSpectProblem"),
     "models.spect.problem": ("SpectProblem",),
     "pipelines.spect": ("estimate_attenuation",),
-    "solvers.convex.intervals": ("Interval", "guaranteed_interval"),
-    "solvers.emission": ("fit_em",),
-    "solvers.flows.fit": ("fit_flow",),
-    "solvers.laplace": ("Laplace", "laplace"),
-    "solvers.linear.fit": ("fit_l2", "fit_linf"),
-    "solvers.nonlinear.fit": ("fit_nonlinear",),
-    "solvers.placement": ("Ranking", "rank_positions"),
+    "priors.h1": ("H1",),
+    "priors.l1": ("L1",),
+    "priors.l2": ("L2",),
+    "priors.matern": ("Matern",),
+    "priors.prior": ("Prior",),
+    "priors.total_variation": ("TotalVariation",),
+    "priors.weighted": ("Weighted",),
+    "records.scan": ("Scan",),
+    "solvers.setting": ("Between",),
+    "uncertainty.intervals": ("Interval", "guaranteed_interval"),
+    "uncertainty.laplace": ("Laplace", "laplace"),
+    "uncertainty.placement": ("Ranking", "rank_positions"),
 }
 
 

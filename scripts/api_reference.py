@@ -14,10 +14,13 @@ HEAD = """# API reference
 Import each name from `fem_inverse`. Every rank must make a call that is marked "collective".
 """
 SECTIONS = {
-    "Reading files": ("io.mesh", "io.sensors", "io.logs", "io.nuclear", "fem.domain", "core.scan"),
+    "Reading files": ("io.mesh", "io.sensors", "io.logs", "io.nuclear", "fem.domain", "records.scan"),
+    "Checks and errors": ("models.checks", "core.errors"),
     "Models": ("models", "pipelines"),
-    "Solvers and uncertainty": ("solvers", "io.checkpoint"),
-    "Results, checks and errors": ("core.result", "core.checks", "core.errors"),
+    "Fits and results": ("fitting", "solvers", "io.checkpoint"),
+    "Priors": ("priors", "core.sparse"),
+    "Uncertainty": ("uncertainty",),
+    "Operators and spaces": ("core", "fem.spaces"),
 }
 
 
@@ -46,7 +49,9 @@ def markdown(thing):
 
 def entry(name, thing):
     yield f"### {name}\n\n`{name}{signature(thing)}`\n\n{markdown(thing)}\n"
-    for member, value in vars(thing).items() if inspect.isclass(thing) else ():
+    # A base that is not public shows through the class.
+    owners = [each for each in getattr(thing, "__mro__", ()) if each is thing or each.__name__ == "FitRecord"]
+    for member, value in (item for owner in owners for item in vars(owner).items()):
         called = not isinstance(value, property | cached_property)
         if not member.startswith("_") and (callable(value) or not called) and value.__doc__:
             arguments = signature(getattr(thing, member)) if called else ""

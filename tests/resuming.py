@@ -13,8 +13,8 @@ from support import bump, rounded, scattered, square, synthetic
 import fem_inverse as fi
 from fem_inverse.core.journal import Journal
 from fem_inverse.models.spect import phantom
-from fem_inverse.solvers import laplace
 from fem_inverse.solvers.convex import saddle
+from fem_inverse.uncertainty import laplace
 
 POINTS = scattered(40)
 

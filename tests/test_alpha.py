@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from support import SELF, bump_error, relative, rounded, scattered, square, synthetic
 
 from fem_inverse import NotConverged, SourceProblem, fit_l2, fit_linf
-from fem_inverse.solvers.linear import rules
-from fem_inverse.solvers.linear.noise import estimate_scatter, rounding_step
+from fem_inverse.fitting.noise import estimate_scatter, rounding_step
+from fem_inverse.fitting.rules import automatic
 
 POINTS = scattered(150)
 
@@ -107,7 +107,7 @@ def test_the_scatter_of_many_readings_is_estimated_only_if_the_noise_is_faint(no
     values = exact + noise * exact.max() * np.random.default_rng(3).uniform(-1, 1, len(points))
     with (
         SourceProblem(square(20, SELF), points, velocity=(-2, 0)) as model,
-        mock.patch.object(rules, "estimate_scatter", wraps=estimate_scatter) as estimate,
+        mock.patch.object(automatic, "estimate_scatter", wraps=estimate_scatter) as estimate,
     ):
         assert bump_error(fit_linf(model, values, keep_outliers=True)) < 0.15
     assert estimate.called == estimated

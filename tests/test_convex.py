@@ -212,5 +212,5 @@ def test_what_cannot_be_done_is_refused(readings):
     with SourceProblem(square(5, SELF), POINTS, prior="tv") as model:
         with pytest.raises(InputError, match="lower bound"):
             fit_l2(model, readings[0], lower=1, upper=0)
-        with pytest.raises(InputError, match="flows need"):
+        with pytest.raises(InputError, match="needs a squared norm"):
             fit_flow(model, readings[0])

@@ -26,7 +26,7 @@ print(MPI.COMM_WORLD.allreduce(dolfinx.fem.assemble_scalar(compile_form(ufl.Spat
 """
 KERNEL = """
 import sys
-from fem_inverse.core.kernels import compiler
+from fem_inverse.kernels.compiler import compiler
 @compiler()
 def doubled(x):
     return 2 * x

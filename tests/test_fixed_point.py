@@ -190,7 +190,7 @@ def test_the_adjoint_check_says_what_is_wrong(transpose, message):
     ("options", "message"),
     [
         ({"method": "lm"}, "unknown method"),
-        ({"alpha": "discrepancy"}, "needs the noise"),
+        ({"alpha": "discrepancy"}, "needs a noise level"),
         ({"ratio": 2}, "between 0 and 1"),
         ({"paper_step": True}, "bilinear"),
         ({"guess": 1e4}, "cannot be evaluated at the start"),

@@ -8,7 +8,7 @@ from scipy.special import erfc
 from support import SELF, WORLD, dense_matrices, real_input, reference_linf, relative, square
 
 from fem_inverse import HalfSpace, HeatProblem, InputError, Solid, Wall, fit_l2, fit_linf
-from fem_inverse.core.checks import adjoint_mismatch, taylor_remainders
+from fem_inverse.models.checks import adjoint_mismatch, taylor_remainders
 from fem_inverse.models.heat import problem
 
 KAPPA, CONDUCTIVITY, DAY = 5e-7, 1.3, 86400.0

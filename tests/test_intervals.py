@@ -6,7 +6,7 @@ from scipy.optimize import linprog
 from support import SELF, WORLD, Dense, bump, dense_matrices, scattered, square
 
 from fem_inverse import HalfSpace, HeatProblem, InputError, SourceProblem, fit_l2, fit_linf
-from fem_inverse.solvers.convex.intervals import guaranteed_interval
+from fem_inverse.uncertainty.intervals import guaranteed_interval
 
 
 def by_highs(K, data, noise, quantity, lower, upper):

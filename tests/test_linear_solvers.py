@@ -18,10 +18,11 @@ from support import (
 )
 
 from fem_inverse import InputError, LinearSolveError, NotConverged, SourceProblem, fit_l2, fit_linf
-from fem_inverse.solvers.linear import columns, forms
+from fem_inverse.solvers.linear import columns, dual
 from fem_inverse.solvers.linear.newton import Iterate, Newton
 from fem_inverse.solvers.linear.problem import Problem
 from fem_inverse.solvers.linear.systems import DenseSystem
+from fem_inverse.solvers.setting import Setting
 
 PHYSICS = {"velocity": (-2, 1), "dirichlet": {"xmin": 0.01, "ymax": 0.0}}
 POINTS = scattered(80)
@@ -94,7 +95,7 @@ def test_it_switches_to_the_state_form_when_many_readings_bind(monkeypatch):
         exact = model(model.domain.vector(bump))
         values = exact + 0.5 * exact.max() * model.range.random(1)
         expected = fit_linf(model, values, alpha=1e-9, method="working-set")
-        monkeypatch.setattr(forms, "_SMALL_SET", expected.details["binding"] // 2)
+        monkeypatch.setattr(dual, "_SMALL_SET", expected.details["binding"] // 2)
         result = fit_linf(model, values, alpha=1e-9)
     assert result.details["method"] == "state"
     assert relative(result.solution, expected.solution) < 1e-6
@@ -122,8 +123,8 @@ def test_newton_counts_stay_bounded_under_refinement():
     for cells in (16, 32, 64, 128):
         with SourceProblem(square(cells, SELF), velocity=(-2, 0)) as model:
             values, _ = rounded(synthetic(model.range.points, velocity=(-2, 0)), 10)
-            problem = Problem(model, values)
-            newton = Newton(forms.Forms(problem, "state").whole, problem.data, problem.weights, 2e-5, problem.scale)
+            problem = Problem(Setting(model, values))
+            newton = Newton(dual.DualSystem(problem, "state").whole, problem.data, problem.weights, 2e-5, problem.scale)
             state = Iterate.at(0 * values, 0 * values, 0.0, problem.data)
             for gamma in (1, 10, 100):
                 state, settled = newton.settle(state, gamma, steps=8)

@@ -1,6 +1,7 @@
 """The package as it is installed, and the shape of its code."""
 
 import ast
+import graphlib
 import re
 import runpy
 import shutil
@@ -18,15 +19,20 @@ PACKAGE = ROOT / "fem_inverse"
 # What each part may import of the package, besides itself.
 ALLOWED = {
     "core": set(),
-    "solvers": {"core"},
-    "fem": {"core"},
-    "models": {"core", "fem"},
-    "report": {"core"},
-    "io": {"core", "fem", "report", "_version"},
-    "pipelines": {"core", "fem", "io", "models", "solvers"},
+    "kernels": {"core"},
+    "priors": {"core"},
+    "records": {"core", "priors"},
+    "solvers": {"core", "kernels", "priors"},
+    "fem": {"core", "records"},
+    "models": {"core", "fem", "kernels", "priors", "records"},
+    "report": {"core", "records"},
+    "io": {"core", "fem", "records", "report", "_version"},
+    "fitting": {"core", "io", "priors", "records", "solvers"},
+    "uncertainty": {"core", "fitting", "priors", "solvers"},
+    "pipelines": {"core", "fitting", "io", "models", "records"},
 }
-# `Result.save` is the way out of the core, and a summary names DOLFINx's version.
-EXCEPTIONS = {("core/result.py", "fem_inverse.io.results.save_result"), ("io/results.py", "dolfinx")}
+# A summary names DOLFINx's version.
+EXCEPTIONS = {("io/results.py", "dolfinx")}
 
 
 def git(*arguments, cwd):
@@ -106,13 +112,13 @@ def test_the_api_reference_is_that_of_the_docstrings():
 
 
 def imports(node):
-    """Those inside functions too, but not those for the type checker."""
+    """Those inside functions too, and those for the type checker."""
     if isinstance(node, ast.Import):
         yield from (alias.name for alias in node.names)
     elif isinstance(node, ast.ImportFrom):
         assert node.level == 0
         yield from (f"{node.module}.{alias.name}" for alias in node.names)
-    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+    else:
         for child in ast.iter_child_nodes(node):
             yield from imports(child)
 
@@ -126,3 +132,14 @@ def test_imports_go_one_way(part):
                 top, inner = f"{name}.".split(".")[:2]
                 assert top != "fem_inverse" or inner in ALLOWED[part] | {part}, f"{path} imports {name}"
                 assert top not in ("dolfinx", "ufl", "basix") or part in ("fem", "models"), f"{path} imports {name}"
+
+
+def test_no_import_runs_in_a_circle():
+    files = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+    needs = {
+        module: {each for name in imports(ast.parse(path.read_text())) for each in (name, name.rpartition(".")[0])}
+        for module, path in files.items()
+    }
+    order = [*graphlib.TopologicalSorter({module: needs[module] & files.keys() for module in files}).static_order()]
+    assert order.index("fem_inverse.io.results") < order.index("fem_inverse.fitting.result")  # a lazy import
+    assert not any("fem_inverse" in needed for needed in needs.values())  # the public names would hide a circle

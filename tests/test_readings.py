@@ -5,7 +5,7 @@ import pytest
 from support import SELF, WORLD, assert_same_field, bump, dense_matrices, readings, scattered, square, synthetic
 
 import fem_inverse as fi
-from fem_inverse.solvers.linear.neighbours import nearest_values
+from fem_inverse.fitting.neighbours import nearest_values
 
 SECONDS = np.arange(60) * 900.0
 

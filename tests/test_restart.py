@@ -32,7 +32,7 @@ from fem_inverse import InputError, Interrupted, SourceProblem, checkpointing, f
 from fem_inverse.cli.main import main
 from fem_inverse.core.exchange import by_labels
 from fem_inverse.io import checkpoint
-from fem_inverse.solvers.flows import fit as flows
+from fem_inverse.solvers.flows import following
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
@@ -96,7 +96,7 @@ def test_a_stopped_solver_goes_on_to_the_same_answer(shared_path, name):
     # These stop at a gap of 1e-8, which fixes the solution to about its root.
     assert relative(found, expected) < (1e-4 if name in ("total-variation", "least-squares-l1") else 1e-6)
     # TAO forgets its curvature, and a flow can only be taken up where its multistep method starts afresh.
-    assert name == "tao" or left <= 0.5 * pauses + (flows._STEPS_BETWEEN_RESTARTS if name == "flow" else 2)
+    assert name == "tao" or left <= 0.5 * pauses + (following._STEPS_BETWEEN_RESTARTS if name == "flow" else 2)
     assert not (shared_path / checkpoint.FOLDER).exists()
 
 

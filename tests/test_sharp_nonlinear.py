@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from support import SELF, WORLD, bump, relative, rounded, scattered, square
 
 from fem_inverse import CoefficientProblem, InputError, PDEProblem, fit_linf, fit_nonlinear
-from fem_inverse.solvers.linearised import Linearised
+from fem_inverse.solvers.linear.linearised import Linearised
 
 POINTS = scattered(110)
 
@@ -83,7 +83,8 @@ def test_readings_that_the_guess_meets_and_settings_that_cannot_work(heads):
     with CoefficientProblem(square(5, SELF), POINTS, source=1.0, prior="tv") as model:
         for fit in (fit_linf, fit_nonlinear):
             assert not fit(model, heads[0], noise=1.0, guess=0.0).solution.any()
-        with pytest.raises(InputError, match="takes a number"):
-            fit_linf(model, heads[0], alpha="balance")
-        with pytest.raises(InputError, match="method 'auto'"):
+        for wrong in ({"method": "bogus"}, {"sigma": -1}, {"method": "state"}):
+            with pytest.raises(InputError, match=r"unknown method|sigma must|state form"):
+                fit_linf(model, heads[0], alpha=1e-4, **wrong)
+        with pytest.raises(InputError, match="needs a squared norm"):
             fit_nonlinear(model, heads[0], method="tigra")

@@ -8,8 +8,8 @@ from petsc4py import PETSc
 from support import WORLD, bump, relative, scattered, square
 
 from fem_inverse import Domain, InputError, LinearSolveError, SourceProblem
-from fem_inverse.core.checks import adjoint_mismatch, taylor_remainders
 from fem_inverse.fem import spaces
+from fem_inverse.models.checks import adjoint_mismatch, taylor_remainders
 
 pytestmark = pytest.mark.parallel
 

@@ -27,10 +27,10 @@ from spect_files import (
 from support import real_input
 
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.scan import Grid, Scan
 from fem_inverse.io.nuclear.attenuation import read_attenuation
 from fem_inverse.io.nuclear.images import write_interfile, write_nifti
 from fem_inverse.io.nuclear.projections import read_projections
+from fem_inverse.records.scan import Grid, Scan
 
 PROJECT = blob_projector()
 ANGLES = scan_angles()

@@ -16,7 +16,7 @@ from fem_inverse import (
     laplace,
     rank_positions,
 )
-from fem_inverse.solvers import laplace_posterior, laplace_prior
+from fem_inverse.uncertainty import gaussian, posterior
 
 POINTS, NOISE = scattered(30), 2e-4
 SPOTS = np.vstack([scattered(11, 5), scattered(11, 5) + 0.004])
@@ -82,7 +82,7 @@ def test_samples_have_the_posterior_covariance(monkeypatch):
         result = fit_l2(model, noisy(model), noise=NOISE)
         found, expected = laplace(result), covariance(*dense_matrices(model), result.alpha, NOISE)
         # With unit vectors for noise, the samples are the columns of the covariance's root.
-        monkeypatch.setattr(laplace_prior, "white_noise", lambda space, _: np.eye(space.size))
+        monkeypatch.setattr(gaussian, "white_noise", lambda space, _: np.eye(space.size))
         root = np.array(found.samples(range(model.domain.size))) - result.solution
     assert np.linalg.eigvals(np.linalg.solve(expected, root.T @ root)).real == pytest.approx(1, abs=2e-4)
 
@@ -96,7 +96,7 @@ def test_a_heat_record_of_high_rank_is_sampled(monkeypatch):
         expected = np.diag(covariance(K[result.used], M, result.alpha, 0.01)) ** 0.5
         assert laplace(result).deviation == pytest.approx(expected, rel=1e-7)
         assert not result.warnings
-        monkeypatch.setattr(laplace_posterior, "_MOST_COLUMNS", 64)
+        monkeypatch.setattr(posterior, "_MOST_COLUMNS", 64)
         errors = laplace(result).deviation / expected - 1
     facts = result.details["uncertainty"]
     assert facts["rank"] is None and abs(errors.mean()) < 0.015
@@ -118,7 +118,7 @@ def test_draws_from_the_prior_lie_within_two_deviations_as_often_as_they_should(
 @pytest.mark.parametrize("sketched", [False, True])
 def test_ranks_and_units_change_nothing(monkeypatch, sketched):
     if sketched:
-        monkeypatch.setattr(laplace_posterior, "_MOST_COLUMNS", 64)
+        monkeypatch.setattr(posterior, "_MOST_COLUMNS", 64)
     points, found = scattered(80), []
     for comm, side, unit in ((SELF, 1.0, 1.0), (WORLD, 1000.0, 1e-4)):
         with SourceProblem(square(9, comm, side), side * points, prior="h1", diffusion=side**2) as model:

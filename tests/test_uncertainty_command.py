@@ -143,13 +143,15 @@ def test_a_fit_is_kept_if_its_uncertainty_fails(out, capsys):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ([*SOURCE, "--uncertainty"], "add --fit l2"),
+        ([*SOURCE, "--uncertainty", "--fit", "linf"], "add --fit l2"),
         ([*SOURCE, "--fit", "l2", "--prior", "tv", "--samples", "2"], "Gaussian prior"),
         ([*SOURCE, "--fit", "l2", "--interval", "all"], "use --fit linf"),
         ([*SOURCE, "--interval", "clay"], "no region 'clay'"),
         ([*SOURCE, "--lower", "2", "--upper", "1"], "must be below"),
         ([*SOURCE, "--candidates", "far.csv"], "far.csv, line 3: the candidate at (3, 3)"),
-        ([*COEFFICIENT, "--fit", "linf", "--method", "tigra"], "--method does not go with --fit linf"),
+        ([*COEFFICIENT, "--fit", "linf", "--method", "tigra"], "the method 'tigra' needs least squares"),
+        ([*COEFFICIENT, "--fit", "huber", "--as-printed"], "--as-printed does not go with --fit huber"),
+        ([*SOURCE, "--prior", "h1", "--prior-length", "1,2"], "only --prior matern"),
         ([*HEAT, "--interval", "2024-05-01T00:20"], "two times"),
         ([*HEAT, "--interval", "0,60"], "must be a stamp"),
         ([*HEAT, "--interval", "2024-05-01T00:20,2024-05-01T03:00"], "within the record"),

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -13,13 +11,13 @@ from fem_inverse.cli.settings import constant_or_by_region
 from fem_inverse.cli.survey import mesh_and_sensors
 from fem_inverse.cli.uncertainty import assess, read_candidates
 from fem_inverse.core.errors import InputError
+from fem_inverse.fitting.fits import fit_nonlinear
 from fem_inverse.models.coefficient import CoefficientProblem
-from fem_inverse.solvers.linear.fit import fit_linf
-from fem_inverse.solvers.nonlinear.fit import fit_nonlinear
 
 
 def run(job: Job) -> None:
     settings = job.settings
+    job.require_least_squares("as_printed", "tau")
     domain, sensors, facts = mesh_and_sensors(job)
     warnings, source = list(sensors.warnings), {"*": 0.0} | (settings["source"] or {})
     if len(set((settings["dirichlet"] or {}).values())) <= 1 and not any(source.values()):
@@ -27,15 +25,16 @@ def run(job: Job) -> None:
             raise InputError("with no source and one boundary value nothing flows; give --source or more --dirichlet")
         source = {"*": 1.0}
         warnings.append("No --source was given and the boundary drives no flow, so the source was taken as 1.")
-    options = job.chosen("dirichlet", "prior", "prior_length", "degree", "solver")
+    options = job.chosen("dirichlet", "degree", "solver") | job.prior()
     with CoefficientProblem(domain, sensors.points, source=constant_or_by_region(source), **options) as model:
         guess = settings["guess"] and math.log(settings["guess"])
         candidates = read_candidates(job, domain, model)
-        fit: Any = fit_linf
+        options = {"guess": guess, "lower": None, "upper": None} | _logarithms(settings["lower"], settings["upper"])
         if settings["fit"] == "l2":
-            fit = partial(fit_nonlinear, **job.chosen("method", "as_printed", "tau"))
-        options = job.chosen("alpha", "noise") | _logarithms(settings["lower"], settings["upper"])
-        result = job.solved(fit, model, sensors.values, errors=sensors.errors, guess=guess, **options)
+            options |= job.chosen("alpha", "noise", "weighting", "method", "as_printed", "tau")
+            result = job.solved(fit_nonlinear, model, sensors.values, errors=sensors.errors, **options)
+        else:
+            result = job.fit(model, sensors.values, sensors.errors, **options)
         result.warnings[:0] = warnings
         assess(job, result, candidates=candidates)
         job.finish(result, [sensors.name], sensors.lines, facts)

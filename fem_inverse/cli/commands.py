@@ -10,6 +10,7 @@ from fem_inverse.cli.settings import (
     choice,
     column,
     file_path,
+    lengths,
     moment,
     name_or_number,
     number,
@@ -41,12 +42,17 @@ _TABLE = (
 )
 
 _FIT = (
-    choice("fit", ("linf", "l2"), "linf for bounded errors such as rounding, l2 for least squares", "linf"),
+    choice(
+        "fit",
+        ("auto", "linf", "l2", "huber"),
+        "linf for bounded errors such as rounding, l2 for least squares, huber for errors with tails "
+        "(default: auto, from the residuals; linf with --noise, --error, --alpha or --interval)",
+    ),
     Setting(
         "alpha",
-        rule_or_number("auto", "balance", "balance-paper", "discrepancy"),
+        rule_or_number("auto", "balance", "balance-paper", "discrepancy", "evidence"),
         "RULE|NUMBER",
-        "weight of the prior: auto, balance, balance-paper, discrepancy or a number",
+        "weight of the prior: auto, balance, balance-paper, discrepancy, evidence or a number",
         "auto",
     ),
     Setting("noise", positive, "NUMBER", "the errors' bound (with --fit l2, standard deviation), if known"),
@@ -61,6 +67,12 @@ _FIT = (
     choice("method", ("auto", "working-set", "state", "matrix-free"), "form of the Newton step", "auto"),
 )
 
+_NONLINEAR_FIT = choice(
+    "fit",
+    ("l2", "linf", "huber", "auto"),
+    "l2 for least squares, linf for bounded errors such as rounding, huber for errors with tails, or auto",
+    "l2",
+)
 _NONLINEAR_ALPHA = Setting(
     "alpha",
     rule_or_number("auto", "evidence", "discrepancy"),
@@ -80,7 +92,27 @@ _UNCERTAINTY = (
 )
 
 _CANDIDATES = Setting("candidates", file_path, "FILE", "a table of positions, to rank by what a sensor there would add")
-_PRIORS = ("l2", "h1", "tv", "l1")
+_PRIORS = ("l2", "h1", "matern", "tv", "l1")
+_WEIGHTING = choice("weighting", ("none", "sensitivity"), "weigh the prior by how strongly the sensors see each place")
+
+
+def _prior_sizes(unit: str, default: str) -> tuple[Setting, ...]:
+    return (
+        Setting(
+            "prior_length",
+            lengths,
+            unit,
+            f"scale of the h1 prior, or matern's correlation length, or one for each axis (default: {default})",
+        ),
+        Setting(
+            "prior_deviation",
+            positive,
+            "NUMBER",
+            "matern's standard deviation around the guess (default: from the readings)",
+        ),
+        _WEIGHTING,
+    )
+
 
 _SURVEY = (
     Setting(
@@ -111,7 +143,7 @@ _DIRICHLET = Setting(
 )
 
 _ON_A_MESH = (
-    Setting("prior_length", positive, "LENGTH", "length scale of the h1 prior (default: that of the mesh)"),
+    *_prior_sizes("LENGTH", "that of the mesh"),
     column("value", "the readings' column, by name or by number from 1"),
     *_TABLE,
     column("x", "the column of the x coordinate"),
@@ -142,7 +174,12 @@ SOURCE = Command(
         _DIRICHLET,
         Setting("region", name_or_number, "REGION", "confine the source to this region"),
         *_FIT,
-        choice("prior", _PRIORS, "for a source that is small (l2), smooth (h1), sharp (tv) or a few points (l1)", "l2"),
+        choice(
+            "prior",
+            ("auto", *_PRIORS),
+            "for a source that is small (l2), smooth (h1, matern), sharp (tv) or a few points (l1) "
+            "(default: auto, from the readings; l2 with --alpha)",
+        ),
         *_BOUNDS,
         Setting(
             "interval",
@@ -206,7 +243,9 @@ HEAT = Command(
             repeats=True,
         ),
         *_FIT,
-        choice("prior", _PRIORS, "for a history that is small (l2), smooth (h1), steps (tv) or pulses (l1)", "h1"),
+        choice(
+            "prior", _PRIORS, "for a history that is small (l2), smooth (h1, matern), steps (tv) or pulses (l1)", "h1"
+        ),
         *_BOUNDS,
         Setting(
             "interval",
@@ -216,9 +255,7 @@ HEAT = Command(
             repeats=True,
         ),
         *_UNCERTAINTY,
-        Setting(
-            "prior_length", positive, "SECONDS", "time scale of the h1 prior (default: depth squared over diffusivity)"
-        ),
+        *_prior_sizes("SECONDS", "depth squared over diffusivity"),
         *_TABLE,
         choice("date_order", ("dmy", "mdy", "ymd"), "the order of day, month and year, where the dates do not show it"),
         choice(
@@ -244,14 +281,16 @@ COEFFICIENT = Command(
             repeats=True,
         ),
         _DIRICHLET,
-        choice("fit", ("l2", "linf"), "l2 for least squares, linf for bounded errors such as rounding", "l2"),
+        _NONLINEAR_FIT,
         _NONLINEAR_ALPHA,
         Setting("noise", positive, "NUMBER", "the errors' standard deviation (with --fit linf, their bound), if known"),
         Setting("guess", positive, "NUMBER", "the prior guess of the conductivity (default: the best constant)"),
         choice("method", ("auto", "r", "s", "t", "tigra"), "the fixed-point iteration, or TIGRA", "auto"),
         Setting("as_printed", switch, "", "run the method as its paper prints it, with no safeguard", False),
         Setting("tau", positive, "NUMBER", "stop at this many times the noise (default: 1.05; the paper has 5)"),
-        choice("prior", _PRIORS, "for ln(a / guess) small (l2), smooth (h1), sharp (tv) or a few spots (l1)", "h1"),
+        choice(
+            "prior", _PRIORS, "for ln(a / guess) small (l2), smooth (h1, matern), sharp (tv) or a few spots (l1)", "h1"
+        ),
         Setting("lower", number, "NUMBER", "the least conductivity"),
         Setting("upper", positive, "NUMBER", "the greatest conductivity"),
         *_UNCERTAINTY,
@@ -324,12 +363,25 @@ SPECT = Command(
             "alpha",
             rule_or_number("auto", "discrepancy"),
             "RULE|NUMBER",
-            "weight of a Tikhonov solver's prior (default: auto)",
+            "weight of the prior (default: auto)",
         ),
         Setting("noise", positive, "NUMBER", "one standard deviation for all counts (default: Poisson's)"),
         Setting("lower", word_or_number("none"), "NUMBER|none", "the least activity (default: 0)"),
-        Setting("upper", number, "NUMBER", "the greatest activity, for a Tikhonov solver"),
+        Setting("upper", number, "NUMBER", "the greatest activity, for a Tikhonov solver or with --prior"),
+        choice(
+            "prior",
+            _PRIORS,
+            "for an image that is smooth (h1, matern) or has edges (tv) (default: none, or a Tikhonov solver's l2)",
+        ),
+        Setting(
+            "prior_length",
+            lengths,
+            "MM",
+            "scale of the h1 prior, or matern's correlation length (default: the image's size)",
+        ),
     ),
+    fields="images",
+    names_files=False,
 )
 
 GRAVITY = Command(
@@ -369,7 +421,7 @@ GRAVITY = Command(
         Setting("boreholes", file_path, "FILE", "a table of x[, y] and known depths, which the interface must meet"),
         Setting("check_boreholes", file_path, "FILE", "the same, but only to compare with"),
         *_TABLE,
-        choice("fit", ("l2",), "the data term", "l2"),
+        _NONLINEAR_FIT,
         _NONLINEAR_ALPHA,
         Setting("noise", positive, "NUMBER", "the errors' standard deviation, if known"),
         Setting("guess", number, "LENGTH", "the prior guess of the depth (default: 0, or the reference depth)"),
@@ -388,9 +440,14 @@ GRAVITY = Command(
         Setting(
             "tau", positive, "NUMBER", "a flow or --alpha discrepancy stops at this many times --noise (default: 1.05)"
         ),
-        choice("prior", _PRIORS[:3], "for an interface that is shallow (l2), smooth (h1) or has faults (tv)", "h1"),
+        choice(
+            "prior",
+            _PRIORS,
+            "for an interface that is shallow (l2), smooth (h1, matern), faulted (tv) or mostly level (l1)",
+            "h1",
+        ),
         *_UNCERTAINTY,
-        Setting("prior_length", positive, "LENGTH", "length scale of the h1 prior (default: that of the survey)"),
+        *_prior_sizes("LENGTH", "that of the survey"),
         Setting("mesh_size", positive, "LENGTH", "the cells' width (default: about two cells to a station)"),
     ),
 )

@@ -14,7 +14,8 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.parallel import on_root
-from fem_inverse.core.result import Result
+from fem_inverse.fitting.fits import fit_flow, fit_nonlinear
+from fem_inverse.fitting.result import Result
 from fem_inverse.io.sensors import Sensors
 from fem_inverse.io.stations import read_boreholes, read_stations
 from fem_inverse.io.table import listed_lines
@@ -22,17 +23,22 @@ from fem_inverse.models.gravity.ground import covering_mesh
 from fem_inverse.models.gravity.plausibility import check_anomaly, result_warnings
 from fem_inverse.models.gravity.problem import GravityProblem
 from fem_inverse.models.gravity.regional import WithRegional
-from fem_inverse.solvers.flows.fit import fit_flow
-from fem_inverse.solvers.nonlinear.fit import fit_nonlinear
 
 # Stations whose spread across their line is this share of that along it are a profile, or nearly one.
 _ON_A_LINE, _NEAR_A_LINE = 1e-3, 0.2
 _SMALL = 200_000
+_OF_FLOWS = ("epsilon", "end", "integrator", "step")
 
 
 def run(job: Job) -> None:
     settings = job.settings
     unit, regional = 1000.0 if settings["km"] else 1.0, settings["regional"]
+
+    job.require_least_squares("tau", *_OF_FLOWS)
+    if (settings["uncertainty"] or settings["samples"]) and (settings["method"] != "auto" or job.chosen(*_OF_FLOWS)):
+        raise InputError(
+            "a flow stops short of a minimiser, so it has no uncertainty; leave --method and its flags out"
+        )
 
     def lengths(*names: str) -> dict[str, Any]:
         return {name: unit * value for name, value in job.chosen(*names).items()}
@@ -43,7 +49,7 @@ def run(job: Job) -> None:
     placed = _placement(readings.points, settings["profile"], warnings)
     points = placed(readings.points)
     mesh = covering_mesh(job.comm, points, lengths("mesh_size").get("mesh_size"))
-    options = lengths("reference_depth", "surface", "prior_length") | job.chosen("prior")
+    options = lengths("reference_depth", "surface") | job.prior(unit)
     with GravityProblem(mesh, points, settings["density_contrast"], heights=stations.heights, **options) as model:
         offset = regional if isinstance(regional, float) else 0.0
         try:
@@ -106,8 +112,10 @@ def _add_boreholes(
 
 def _fit(job: Job, model: Operator, readings: Sensors, options: dict[str, Any]) -> Result:
     settings, method = job.settings, job.settings["method"]
-    options |= job.chosen("noise", "tau") | {"errors": readings.errors}
-    of_flows = job.chosen("epsilon", "end", "integrator", "step")
+    if settings["fit"] != "l2":
+        return job.fit(model, readings.values, readings.errors, **options)
+    options |= job.chosen("noise", "tau", "weighting") | {"errors": readings.errors}
+    of_flows = job.chosen(*_OF_FLOWS)
     if method == "auto" and not of_flows:
         # The last digits are dear on a large map, and mean nothing.
         options["tolerance"] = 1e-6 if model.domain.size * model.range.size <= _SMALL else 0.01

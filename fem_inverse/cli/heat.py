@@ -27,7 +27,7 @@ def run(job: Job) -> None:
         raise InputError(
             f"there are {len(sensors)} depths or positions for {len(log.names)} columns; give one --value for each"
         )
-    options = job.chosen("unknown", "initial", "prior", "prior_length")
+    options = job.chosen("unknown", "initial") | job.prior()
     if settings["unknown"] == "flux" and settings["initial"] is None and not getattr(body, "dirichlet", None):
         options["ambient"] = float(np.nanmedian(log.values[np.argsort(log.times)[:5]]))
     with HeatProblem(log.times, sensors, body, **options) as model:

@@ -15,19 +15,21 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.cli.case import case_text, stored
-from fem_inverse.cli.combinations import check_combinations
+from fem_inverse.cli.combinations import check_combinations, implied
 from fem_inverse.cli.settings import Command
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.errors import FemInverseError, NotConverged
-from fem_inverse.core.operator import LinearOperator
-from fem_inverse.core.parallel import anywhere
-from fem_inverse.core.result import Result
-from fem_inverse.io.checkpoint import SECONDS_BETWEEN, Checkpoint, keeping
+from fem_inverse.core.errors import FemInverseError, InputError, NotConverged
+from fem_inverse.core.operator import Operator
+from fem_inverse.core.parallel import anywhere, on_root
+from fem_inverse.fitting.fits import fit, fit_l2, fit_linf
+from fem_inverse.fitting.outliers import outlier_warning
+from fem_inverse.fitting.result import Result
+from fem_inverse.io.checkpoint import SECONDS_BETWEEN, Checkpoint, earlier_settings, keeping
 from fem_inverse.io.folder import check_folder, checksum, is_among
-from fem_inverse.io.results import FILES, IMAGE_FILES, MESH_FILES, Origin, save_result
+from fem_inverse.io.results import FIELD_FILES, FILES, Origin, save_result
 from fem_inverse.io.table import listed_lines
+from fem_inverse.priors.matern import Matern
 from fem_inverse.report.uncertainty import uncertainty_lines
-from fem_inverse.solvers.linear.fit import fit_l2, fit_linf, outlier_warning
 
 _logger = logging.getLogger("fem_inverse")
 
@@ -39,10 +41,12 @@ class Job:
         PETSc.Sys.popSignalHandler()  # it would turn a closed pipe into a crash report
         self.command, self.comm, self._case_file = command, MPI.COMM_WORLD, case_file
         self.settings = {setting.name: setting.default for setting in command.settings} | given
-        check_combinations(command.name, self.settings)
         # What went wrong after the fit. It is raised once that is safely written.
         self.late_error: FemInverseError | None = None
         self.out: Path = self.settings["out"] or Path("results")
+        earlier = on_root(self.comm, lambda: earlier_settings(self.out)) if self.settings["resume"] else {}
+        self.settings |= implied(command, self.settings, earlier)
+        check_combinations(self.settings)
         self.inputs = [value for name, value in self.settings.items() if isinstance(value, Path) and name != "out"]
         self.inputs += [path.with_suffix(".h5") for path in self.inputs if path.suffix.lower() in (".xdmf", ".xmf")]
         # A run from the case file of its own output folder leaves that file as it is.
@@ -53,7 +57,7 @@ class Job:
     def also_reads(self, files: list[Path]) -> None:
         """Count these among the inputs, and check again that the results can be written."""
         self.inputs += files
-        names = [*(IMAGE_FILES if self.command.name == "spect" else MESH_FILES), *["case.toml"] * self._writes_case]
+        names = [*FIELD_FILES[self.command.fields], *["case.toml"] * self._writes_case]
         asked = self.settings.get
         names += ["deviation.csv"] * bool(asked("uncertainty") or asked("samples"))
         names += [f"{name}.csv" for name in ("samples", "candidates") if asked(name)]
@@ -73,13 +77,35 @@ class Job:
 
     def chosen(self, *names: str) -> dict[str, Any]:
         """Those of these settings that have a value, as keyword arguments."""
-        return {name: self.settings[name] for name in names if self.settings[name] is not None}
+        return {name: self.settings[name] for name in names if self.settings.get(name) is not None}
 
-    def fit(self, model: LinearOperator, values: Any, errors: Any) -> Result:
-        """The linear fit that the settings ask for."""
-        fit: Any = partial(fit_linf, **self.chosen("keep_outliers")) if self.settings["fit"] == "linf" else fit_l2
-        options = self.chosen("alpha", "noise", "guess", "method", "sigma", "lower", "upper")
-        return self.solved(fit, model, values, errors=errors, **options)
+    def prior(self, unit: float = 1.0) -> dict[str, Any]:
+        """A model's arguments for it, with lengths and a deviation times `unit`. "auto" is left to the fit."""
+        name, length, deviation = (self.settings.get(key) for key in ("prior", "prior_length", "prior_deviation"))
+        length = None if length is None else (unit * np.array(length)).tolist()
+        if name == "matern":
+            return {"prior": Matern(length, deviation and unit * deviation)}
+        return {"prior": "l2" if name == "auto" else name, "prior_length": length}
+
+    def fit(self, model: Operator, values: Any, errors: Any, **options: Any) -> Result:
+        """The fit that the settings ask for. `options` replace those of the settings."""
+        term, names = (
+            self.settings["fit"],
+            ("alpha", "noise", "guess", "method", "sigma", "lower", "upper", "weighting"),
+        )
+        options = self.chosen(*names, *["keep_outliers"] * (term != "l2")) | options
+        options |= {"prior": "auto"} if self.settings["prior"] == "auto" else {}
+        # Checkpoints go by these functions' names.
+        function: Any = {"linf": fit_linf, "l2": fit_l2}.get(term, partial(fit, term=term))
+        return self.solved(function, model, values, errors=errors, **options)
+
+    def require_least_squares(self, *names: str) -> None:
+        """If any of these is set. No other data term's fit has them."""
+        for name in names:
+            if self.settings[name] and self.settings["fit"] != "l2":
+                raise InputError(
+                    f"--{name.replace('_', '-')} does not go with --fit {self.settings['fit']}; leave one of them out"
+                )
 
     @staticmethod
     def solved(fit: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
@@ -96,28 +122,29 @@ class Job:
         lines: Array | None,
         facts: dict[str, Any],
         truth: Array | None = None,
-        name_files: bool = True,
     ) -> None:
         """Write the result and tell the user. Raises NotConverged, after writing, if it is only a last iterate."""
         if (outliers := result.details.get("outliers")) and lines is not None:
             where = result.warnings.index(outlier_warning(len(outliers)))
             result.warnings[where] = outlier_warning(len(outliers), f", on {listed_lines(np.unique(lines[outliers]))}")
-        if result.bounds is not None and self.command.name in ("source", "heat", "coefficient"):
+        if result.bounds is not None:
             for name, bound in (("lower", result.bounds.lower), ("upper", result.bounds.upper)):
-                if not anywhere(self.comm, result.solution != bound):
+                if self.settings[name] is not None and not anywhere(self.comm, result.solution != bound):
                     result.warnings.append(f"The solution lies on its {name} bound everywhere; check --{name}.")
         settings = stored(self.settings, self.out)
         case = case_text(self.command, settings) if self._writes_case else None
         shown = {
             name: self.settings[name].name if isinstance(self.settings[name], Path) else value
             for name, value in settings.items()
-            if name_files or not isinstance(self.settings[name], Path)
+            if self.command.names_files or not isinstance(self.settings[name], Path)
         }
         report = save_result(result, self.out, Origin(self.inputs, case, shown, names, lines, truth, facts))
         for warning in result.warnings:
             _logger.warning("warning: %s", warning)
         if self.comm.rank == 0:
-            print(result.details.get("alpha_explanation", ""))
+            for choice in ("prior", "fit", "alpha"):
+                if explanation := result.details.get(f"{choice}_explanation"):
+                    print(explanation)
             print(
                 f"{'Largest' if np.isnan(result.alpha) else f'α = {result.alpha:.4g}, largest'} residual "
                 f"{result.residual_max:.4g}, "

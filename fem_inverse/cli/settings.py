@@ -35,12 +35,19 @@ class Setting:
 
 @dataclass(frozen=True)
 class Command:
-    """`module` is imported only when the command runs, and has a function `run(job)`."""
+    """`module` is imported only when the command runs, and has a function `run(job)`.
+
+    Attributes:
+        fields: What its solution is written as: a "mesh" or "images".
+        names_files: Whether its report may show the names of the inputs. Those of scans often name a patient.
+    """
 
     name: str
     summary: str
     module: str
     settings: tuple[Setting, ...]
+    fields: str = "mesh"
+    names_files: bool = True
 
 
 def number(value: Any) -> float:
@@ -115,6 +122,14 @@ def rule_or_number(*rules: str, kind: Convert = positive) -> Convert:
 def numbers(value: Any) -> list[float]:
     parts = value if isinstance(value, list) else [value]
     return [number(piece) for part in parts for piece in (part.split(",") if isinstance(part, str) else [part])]
+
+
+def lengths(value: Any) -> float | list[float]:
+    try:
+        found = [positive(each) for each in numbers(value)]
+        return found if len(found) > 1 else found[0]
+    except (ValueError, IndexError):
+        raise ValueError("a positive number, or one for each axis") from None
 
 
 def by_group(convert: Convert) -> Convert:

@@ -13,7 +13,7 @@ from fem_inverse.models.source import SourceProblem
 def run(job: Job) -> None:
     settings = job.settings
     domain, sensors, facts = mesh_and_sensors(job)
-    options = job.chosen("dirichlet", "region", "prior", "prior_length", "degree", "solver")
+    options = job.chosen("dirichlet", "region", "degree", "solver") | job.prior()
     # A region that is not named has no flow and no decay. Diffusion has no such neutral value.
     for name, rest in (
         ("diffusion", {}),

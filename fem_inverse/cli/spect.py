@@ -11,8 +11,8 @@ import numpy as np
 from fem_inverse.cli.job import Job
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.parallel import on_root
-from fem_inverse.core.result import Result
-from fem_inverse.core.scan import AttenuationMap, Scan
+from fem_inverse.fitting.fits import fit_em, fit_nonlinear
+from fem_inverse.fitting.result import Result
 from fem_inverse.io.nuclear.attenuation import read_attenuation
 from fem_inverse.io.nuclear.geometry import Geometry
 from fem_inverse.io.nuclear.projections import possible_scans
@@ -26,8 +26,8 @@ from fem_inverse.pipelines.spect import (
     estimate_attenuation,
     orbit_warnings,
 )
-from fem_inverse.solvers.emission import fit_em
-from fem_inverse.solvers.nonlinear.fit import fit_nonlinear
+from fem_inverse.priors.names import as_prior
+from fem_inverse.records.scan import AttenuationMap, Scan
 
 _OF_EM, _OF_TIKHONOV = ("iterations", "subsets"), ("alpha", "noise", "upper")
 # An image's noise is far above this share of it.
@@ -49,10 +49,11 @@ def run(job: Job) -> None:
     with kind(scan, mu, **job.chosen("blur")) as model:
         if em:
             subsets = 1 if method == "mlem" else settings["subsets"]
-            result = fit_em(model, scan.counts, iterations=settings["iterations"], subsets=subsets)
+            options = _prior(job) | job.chosen("alpha", "upper", "iterations")
+            result = job.solved(fit_em, model, scan.counts, subsets=subsets, **options)
         else:
             result = _tikhonov(job, model, scan, method)
-        job.finish(result, ["counts"], None, {"attenuation": correction}, name_files=False)
+        job.finish(result, ["counts"], None, {"attenuation": correction})
 
 
 def _method(job: Job) -> str:
@@ -63,7 +64,12 @@ def _method(job: Job) -> str:
         raise InputError("--correction map and --attenuation-flip need a map; give --attenuation")
     if settings["scatter"] and settings["scatter_windows"]:
         raise InputError("give --scatter or --scatter-windows, not both")
-    least_squares = [name for name in _OF_TIKHONOV if settings[name] not in (None, "auto")]
+    if settings["prior_length"] and settings["prior"] not in ("h1", "matern"):
+        raise InputError("--prior-length needs --prior h1 or matern")
+    # With a prior, expectation maximisation has an α and bounds too.
+    least_squares = [
+        name for name in (["noise"] if settings["prior"] else _OF_TIKHONOV) if settings[name] not in (None, "auto")
+    ]
     least_squares += ["lower"] * (settings["lower"] not in (None, 0)) + ["fit"] * (settings["fit"] == "l2")
     poisson = [*job.chosen(*_OF_EM), *["fit"] * (settings["fit"] == "poisson")]
     method = settings["method"] if settings["method"] != "auto" else "r" if least_squares else "osem"
@@ -74,6 +80,11 @@ def _method(job: Job) -> str:
             f"this --{unused[0]} does not go with the method {method}; leave it out or give another --method"
         )
     return method
+
+
+def _prior(job: Job) -> dict[str, Any]:
+    name = job.settings["prior"]
+    return {} if name is None else {"prior": as_prior(name, job.settings["prior_length"])}
 
 
 def _read(job: Job) -> tuple[Scan, AttenuationMap | None]:
@@ -119,5 +130,5 @@ def _tikhonov(job: Job, model: Any, scan: Scan, method: str) -> Result:
     if upper is not None and isinstance(model, JointSpectProblem):
         upper = np.repeat([upper, np.inf], model.domain.local_size // 2)
     errors = None if settings["noise"] else counts.deviations(scan, counts.gain(scan))
-    options = job.chosen("alpha", "noise") | {"errors": errors, "lower": lower, "upper": upper}
+    options = job.chosen("alpha", "noise") | _prior(job) | {"errors": errors, "lower": lower, "upper": upper}
     return job.solved(fit_nonlinear, model, scan.counts, method=method, tolerance=_TOLERANCE, **options)

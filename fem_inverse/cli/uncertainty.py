@@ -10,12 +10,12 @@ from fem_inverse.cli.survey import inside
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import FemInverseError, InputError, Interrupted
 from fem_inverse.core.operator import Operator
-from fem_inverse.core.result import Result
 from fem_inverse.fem.domain import Domain
+from fem_inverse.fitting.result import Result
 from fem_inverse.io.sensors import Sensors, read_positions
-from fem_inverse.solvers.convex.intervals import guaranteed_interval
-from fem_inverse.solvers.laplace import laplace
-from fem_inverse.solvers.placement import check_candidates, rank_positions
+from fem_inverse.uncertainty.intervals import guaranteed_interval
+from fem_inverse.uncertainty.laplace import laplace
+from fem_inverse.uncertainty.placement import check_candidates, rank_positions
 
 
 def read_candidates(job: Job, domain: Domain, model: Operator) -> Sensors | None:

@@ -1,1 +1,1 @@
-"""Spaces, operators, results and errors: all that a solver may know of a model."""
+"""Spaces, operators, errors, linear solvers and collective helpers: what every other part needs."""

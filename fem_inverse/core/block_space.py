@@ -17,15 +17,29 @@ from fem_inverse.core.space import Space
 class BlockSpace(Space):
     """A vector is this rank's `part` of an array of `shape`, flattened. By default the norm is the RMS.
 
-    `weights` broadcasts against that part, and scales each entry's share of the norm.
+    Args:
+        axis: The one along which the array is cut.
+        weights: Broadcasts against this rank's part, and scales each entry's share of the norm.
+        spacing: As for `Space`.
     """
 
-    def __init__(self, comm: MPI.Comm, shape: tuple[int, ...], axis: int, weights: Any = 1.0) -> None:
-        self.shape, self.axis = shape, axis
+    def __init__(
+        self, comm: MPI.Comm, shape: tuple[int, ...], axis: int, weights: Any = 1.0, spacing: Any = 1.0
+    ) -> None:
+        self.axis = axis
         self.span = range(shape[axis] * comm.rank // comm.size, shape[axis] * (comm.rank + 1) // comm.size)
         self.part = (slice(None),) * axis + (slice(self.span.start, self.span.stop),)
         self.local_shape = (*shape[:axis], len(self.span), *shape[axis + 1 :])
-        super().__init__(comm, np.broadcast_to(np.divide(weights, math.prod(shape)), self.local_shape).reshape(-1))
+        shares = np.broadcast_to(np.divide(weights, math.prod(shape)), self.local_shape).reshape(-1)
+        super().__init__(comm, shares, shape=shape, spacing=spacing)
+
+    def _index_of(self, places: Array) -> Array:
+        starts = self.shape[self.axis] * np.arange(self.comm.size + 1) // self.comm.size
+        ranks, within = np.searchsorted(starts, places[self.axis], side="right") - 1, 0
+        for axis, count in enumerate(self.shape):
+            is_cut = axis == self.axis
+            within = within * (np.diff(starts)[ranks] if is_cut else count) + places[axis] - is_cut * starts[ranks]
+        return starts[ranks] * (self.size // self.shape[self.axis]) + within
 
     def labels(self) -> Array:
         indices = [np.arange(count) for count in self.shape]

@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import math
 from os import PathLike
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from fem_inverse.core.result import Result
+from typing import Any
 
 
 class FemInverseError(Exception):
@@ -44,7 +41,7 @@ class CheckFailed(FemInverseError):
 class NotConverged(FemInverseError):
     """A solver stopped short. `result` holds its last iterate."""
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Any) -> None:
         super().__init__(result.reason)
         self.result = result
 

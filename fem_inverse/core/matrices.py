@@ -85,11 +85,29 @@ def signed_size(matrix: PETSc.Mat) -> float:
         return math.copysign(matrix.norm(PETSc.NormType.INFINITY), scope.own(matrix.getDiagonal()).sum())
 
 
-def scaled_rows(matrix: PETSc.Mat, factors: Array) -> PETSc.Mat:
+def scaled_rows(matrix: PETSc.Mat, factors: Array, columns_too: bool = False) -> PETSc.Mat:
     """A copy with each row scaled. The caller owns it."""
     result = matrix.copy()
     with Owner() as scope:
         left = scope.own(matrix.createVecLeft())
         left.array_w[:] = factors
-        result.diagonalScale(left, None)
+        result.diagonalScale(left, left if columns_too else None)
     return result
+
+
+def add_diagonal(matrix: PETSc.Mat, values: Array | float) -> PETSc.Mat:
+    """In place."""
+    with Owner() as scope:
+        diagonal = scope.own(matrix.getDiagonal())
+        diagonal.array[:] += values
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        matrix.setDiagonal(diagonal)
+    return matrix
+
+
+def block_rows(comm: MPI.Comm, columns: int, blocks: Array, indices: Array) -> PETSc.Mat:
+    """Small dense `blocks`, one under the other, each in the columns of its row of `indices`. The caller owns it."""
+    count, rows, width = blocks.shape
+    order = np.broadcast_to(np.argsort(indices, axis=1)[:, None], blocks.shape)
+    places, values = np.repeat(np.sort(indices, axis=1), rows, axis=0), np.take_along_axis(blocks, order, axis=2)
+    return sparse_matrix(comm, columns, width * np.arange(count * rows + 1), places.ravel(), values.ravel())

@@ -10,10 +10,12 @@ from typing import Any, Protocol, runtime_checkable
 from petsc4py import PETSc
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.errors import InputError
 from fem_inverse.core.linear_solver import LinearSolver
 from fem_inverse.core.matrices import BlockMap, multiply
+from fem_inverse.core.parallel import anywhere
 from fem_inverse.core.resources import Owner
-from fem_inverse.core.space import GramSpace, Space
+from fem_inverse.core.space import Space
 from fem_inverse.core.watch import Watch
 
 
@@ -21,7 +23,7 @@ class Operator(Owner, ABC):
     """A map F from the unknown to the readings. Close it, or use `with`, to free its PETSc objects.
 
     Attributes:
-        domain: The space of the unknown. Its norm is the prior.
+        domain: The space of the unknown. Its norm is that of the model's own prior.
         range: The space of the readings.
         warnings: What the user should know of this model. Results repeat them.
         least_noise: No estimate of the noise goes below this share of the signal; the model is not that good.
@@ -31,6 +33,7 @@ class Operator(Owner, ABC):
 
     domain: Space
     range: Space
+    is_linear = False
     warnings: Sequence[str] = ()
     least_noise: float = 1e-4
     prefers_evidence: bool = False
@@ -68,9 +71,18 @@ class Operator(Owner, ABC):
 
 
 class LinearOperator(Operator):
-    """F(x) = Kx + background, for a PETSc matrix K, assembled or shell, that the caller owns."""
+    """F(x) = Kx + background, for a PETSc matrix K, assembled or shell, that the caller owns.
+
+    Args:
+        matrix: Its rows and columns are spread over the ranks as the entries of `range` and `domain` are.
+        background: The readings for x = 0.
+    """
+
+    is_linear = True
 
     def __init__(self, matrix: PETSc.Mat, domain: Space, range: Space, background: Any = 0.0) -> None:
+        if anywhere(domain.comm, matrix.getLocalSize() != (range.local_size, domain.local_size)):
+            raise InputError("on each rank the matrix needs a row for each reading and a column for each unknown")
         self.matrix, self.domain, self.range = matrix, domain, range
         self.background = range.vector(background)
 
@@ -89,12 +101,12 @@ class LinearOperator(Operator):
 
 @dataclass(frozen=True)
 class StateEquation:
-    """K = probe · system⁻¹ · load, with all three sparse. `load` may be the domain's own Gram matrix."""
+    """K = probe · system⁻¹ · load, with all three sparse. `load` may be the domain's own mass matrix."""
 
     probe: PETSc.Mat
     system: LinearSolver
     load: PETSc.Mat
-    domain: GramSpace
+    domain: Space
 
 
 @runtime_checkable

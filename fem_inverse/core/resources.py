@@ -12,6 +12,8 @@ T = TypeVar("T")
 class Owner:
     """Holds PETSc objects and other owners until `close()`, or the end of a `with` block."""
 
+    _owned: list[Any]
+
     def own(self, item: T) -> T:
         self.__dict__.setdefault("_owned", []).append(item)
         return item

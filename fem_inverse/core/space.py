@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import copy
+import math
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
-from fem_inverse.core.arrays import Array, as_real, by_row
+from fem_inverse.core.arrays import Array, as_real
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.ksp_options import Options
-from fem_inverse.core.linear_solver import LinearSolver
-from fem_inverse.core.matrices import multiply
+from fem_inverse.core.ksp_options import Options, direct
+from fem_inverse.core.matrices import BlockMap, block_rows
+from fem_inverse.core.metric import Metric
 from fem_inverse.core.parallel import anywhere, joined, together, total
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.sparse import Entries, Penalty
@@ -34,7 +35,7 @@ def _agree_on_cleaning_up() -> PETSc.Vec:
 
 
 class Space(Owner):
-    """Vectors spread over the ranks, with the inner product Σ wᵢ uᵢ vᵢ.
+    """Vectors spread over the ranks, with the inner product Σ wᵢ uᵢ vᵢ until a prior gives it another.
 
     A vector is a NumPy array of this rank's entries, in PETSc's layout. They keep the order of the whole
     vector, so that a rank which has them all cannot take the one for the other.
@@ -43,41 +44,123 @@ class Space(Owner):
         comm: The ranks that share the vectors.
         weights: This rank's weights. Their number is its share of each vector.
         points: Where each of this rank's entries sits, if anywhere, one row each.
+        shape: That of the array which a vector is, flattened. It tells the priors which entries are neighbours;
+            by default, those that follow each other.
+        spacing: The distance between neighbours along each axis, by default 1. An axis with 0 has no neighbours.
 
     Attributes:
-        penalty: The prior, if that is not half the squared norm.
+        size, local_size, offset: The number of all entries, of this rank's, and of those before them.
+        length: The default length of the priors that have one.
+        volumes: What each of this rank's entries counts for in an integral.
     """
 
+    prior: Any = None
+    # R, if that is not half the squared norm.
     penalty: Penalty | None = None
+    # Whether a fit that only measures the noise should take the unknown for smooth.
+    smooth = False
+    # For the matrices of priors.
+    solver_options: Options = direct(symmetric=True)
 
-    def __init__(self, comm: MPI.Comm, weights: Array, points: Array | None = None) -> None:
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        weights: Array,
+        points: Array | None = None,
+        *,
+        shape: tuple[int, ...] | None = None,
+        spacing: Any = 1.0,
+    ) -> None:
         self.comm, self.weights, self.points = comm, np.asarray(weights, dtype=float), points
-        self.local_size = len(weights)
+        self.local_size, self.volumes = len(weights), self.weights
         counts = comm.allgather(self.local_size)
         if comm.size == MPI.COMM_WORLD.size > 1:
             _agree_on_cleaning_up()
         self.size: int = sum(counts)
         self.offset: int = sum(counts[: comm.rank])
+        self.mass = self.metric = self.own(Metric(comm, self.weights))
+        self.shape: tuple[int, ...] = shape or (self.size,)
+        if math.prod(self.shape) != self.size:
+            raise InputError(f"an array of shape {self.shape} does not have the {self.size} entries of the weights")
+        self._is_grid = shape is not None or points is None
+        steps = np.broadcast_to(spacing, len(self.shape))
+        self._steps = {axis: float(step) for axis, step in enumerate(steps) if step > 0 and self.shape[axis] > 1}
+        extent = math.prod(self.shape[axis] * step for axis, step in self._steps.items())
+        self.length = extent ** (1 / max(len(self._steps), 1))
 
     @property
     def owned(self) -> slice:
+        """This rank's part of a whole vector."""
         return slice(self.offset, self.offset + self.local_size)
+
+    def with_norm(self, prior: Any, metric: Metric, penalty: Penalty | None) -> Self:
+        # It shares all else with this space, which must outlive it.
+        space = copy.copy(self)
+        space._owned, space.prior, space.metric, space.penalty = [], prior, metric, penalty
+        if metric not in (self.mass, self.metric):
+            space.own(metric)
+        return space
 
     def gram(self, block: Array) -> Array:
         """The Gram matrix of the inner product times a vector or a block."""
-        return block * by_row(self.weights, block)
+        return self.metric.times(block)
 
     def gram_entries(self) -> Entries:
-        indices = self.offset + np.arange(self.local_size)
-        return Entries(indices, indices, self.weights)
+        return Entries.of(self.metric.matrix)
 
     def riesz(self, block: Array) -> Array:
         """The inverse of `gram`: it turns a derivative into a gradient."""
-        return block / by_row(self.weights, block)
+        return self.metric.solve(block)
 
-    def shifted_riesz(self, shift: Any, scope: Owner) -> Callable[[Array], Array]:
-        """The inverse of the Gram matrix plus `shift` times the weights. `scope` takes what must be freed."""
-        return lambda block: self.riesz(block) / (1 + shift)
+    def shifted_riesz(self, shift: Any, scope: Owner) -> BlockMap:
+        # The inverse of the Gram matrix plus `shift` times the weights. `scope` takes what must be freed.
+        return self.metric.shifted_solver(shift * self.weights, scope)
+
+    def mass_matrix(self) -> PETSc.Mat:
+        """A new matrix of ∫u·v, for a prior to build on. Collective."""
+        return self.mass.matrix.copy()
+
+    def stiffness(self, tensor: Any = None) -> PETSc.Mat:
+        """A new matrix of ∫∇u·T∇v, for a constant matrix T that is by default the identity. Collective."""
+        terms = self.gradient()
+        factor = np.eye(terms.blocks.shape[1]) if tensor is None else np.linalg.cholesky(tensor).T
+        blocks = factor @ terms.blocks / np.sqrt(terms.measures)[:, None, None]
+        with Owner() as scope:
+            rows = scope.own(block_rows(self.comm, self.local_size, blocks, terms.indices))
+            return rows.transposeMatMult(rows)
+
+    def gradient(self) -> Penalty:
+        """The terms of ∫|∇x|. For an array they are the differences from the entry before, along each axis."""
+        places, axes = np.array(self._multi_index()), list(self._steps)
+        blocks, indices = np.zeros((self.local_size, len(axes), len(axes) + 1)), [self._index_of(places)]
+        for row, axis in enumerate(axes):
+            has_neighbour, beside = places[axis] > 0, places.copy()
+            beside[axis] += np.where(has_neighbour, -1, 1)
+            blocks[:, row, 0] = has_neighbour * self.weights / self._steps[axis]
+            blocks[:, row, row + 1] = -blocks[:, row, 0]
+            indices.append(self._index_of(beside))
+        kept = blocks.any(axis=(1, 2))
+        return Penalty(blocks[kept], np.column_stack(indices)[kept], self.weights[kept])
+
+    def coordinates(self) -> Array:
+        # Of this rank's entries, along the axes of `gradient`.
+        places = self._multi_index()
+        return np.column_stack([places[axis] * step for axis, step in self._steps.items()])
+
+    def density(self) -> float:
+        # The weight of a unit of volume.
+        return float(total(self.comm, self.weights.sum()) / self.size / math.prod(self._steps.values()))
+
+    def _multi_index(self) -> tuple[Array, ...]:
+        if not (self._is_grid and self._steps):
+            raise InputError(
+                "this prior needs to know which unknowns are neighbours; give their space a shape of several "
+                "entries, or use the prior l2 or l1"
+            )
+        return np.unravel_index(self.labels(), self.shape)
+
+    def _index_of(self, places: Array) -> Array:
+        return np.ravel_multi_index(tuple(places), self.shape)
 
     def inner(self, u: Array, v: Array) -> float:
         return float(total(self.comm, u @ self.gram(v)))
@@ -124,30 +207,3 @@ class Space(Owner):
         z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         return ((z ^ (z >> np.uint64(31))) >> np.uint64(11)) * 2.0**-52 - 1
-
-
-class GramSpace(Space):
-    """A space whose inner product is a sparse matrix, which it owns: a mass matrix, or that of H¹."""
-
-    def __init__(self, comm: MPI.Comm, matrix: PETSc.Mat, options: Options, weights: Array, points: Array) -> None:
-        super().__init__(comm, weights, points)
-        self.matrix, self._options = self.own(matrix), options
-        self._solver: LinearSolver | None = None
-
-    def gram(self, block: Array) -> Array:
-        return multiply(self.matrix, block)
-
-    def gram_entries(self) -> Entries:
-        return Entries.of(self.matrix)
-
-    def riesz(self, block: Array) -> Array:
-        if self._solver is None:
-            self._solver = self.own(LinearSolver(self.matrix, "riesz_", self._options))
-        return self._solver.solve(block)
-
-    def shifted_riesz(self, shift: Any, scope: Owner) -> Callable[[Array], Array]:
-        matrix = scope.own(self.matrix.copy())
-        diagonal = scope.own(matrix.getDiagonal())
-        diagonal.array[:] += shift * self.weights
-        matrix.setDiagonal(diagonal)
-        return scope.own(LinearSolver(matrix, "riesz_", self._options)).solve

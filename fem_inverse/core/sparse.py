@@ -53,21 +53,14 @@ class HasSparseForm(Protocol):
 
 @dataclass(frozen=True)
 class Penalty:
-    """The prior Σₖ |Bₖ·x[indicesₖ]| over this rank's terms k, with the Euclidean norm of each small product.
+    """The sum Σₖ |Bₖ·x[indicesₖ]| over this rank's terms k, with the Euclidean norm of each small product.
 
     Attributes:
-        name: "tv" if the products are gradients, "l1" if they are values.
         blocks: Each term's matrix Bₖ, which includes its measure.
-        indices: The global index of each of its columns.
+        indices: The global index of each of its columns. Those of one term differ.
         measures: The volume that each term stands for.
     """
 
-    name: str
     blocks: Array
     indices: Array
     measures: Array
-
-    @staticmethod
-    def of_values(weights: Array, offset: int) -> Penalty:
-        """The L¹ norm, by quadrature at the nodes."""
-        return Penalty("l1", weights[:, None, None], offset + np.arange(len(weights))[:, None], weights)

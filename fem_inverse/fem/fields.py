@@ -14,12 +14,12 @@ import dolfinx
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.export import Export, MeshView
 from fem_inverse.core.parallel import joined_on_root, largest, on_root
-from fem_inverse.core.result import Result
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain
 from fem_inverse.fem.interpolation import as_function, interpolated
+from fem_inverse.records.export import Export, MeshView
+from fem_inverse.records.fit import FitRecord
 
 # Past this many vertices, nothing is gathered on rank 0: there is no solution.csv, and no map.
 MOST_VERTICES = 2_000_000
@@ -33,7 +33,9 @@ _SIMPLICES = {
 }
 
 
-def uncertainty_fields(result: Result, shown: Callable[[Array], Array] = np.asarray) -> dict[str, dolfinx.fem.Function]:
+def uncertainty_fields(
+    result: FitRecord, shown: Callable[[Array], Array] = np.asarray
+) -> dict[str, dolfinx.fem.Function]:
     """The deviation and the samples, if the result has them. `shown` turns a sample into what the files hold."""
     vectors = {} if result.deviation is None else {"deviation": result.deviation}
     vectors |= {f"sample_{number}": shown(sample) for number, sample in enumerate(result.samples, 1)}
@@ -43,7 +45,7 @@ def uncertainty_fields(result: Result, shown: Callable[[Array], Array] = np.asar
     return functions
 
 
-def within_bounds(result: Result, values: Array) -> Array:
+def within_bounds(result: FitRecord, values: Array) -> Array:
     """Values interpolated from the solution, less the rounding that takes them past its range. Collective."""
     comm, solution = result.model.domain.comm, result.solution
     if result.bounds is None:

@@ -13,7 +13,7 @@ from fem_inverse.core.space import Space
 from fem_inverse.core.table_space import TableSpace
 from fem_inverse.fem.domain import Domain
 from fem_inverse.fem.probes import as_points, locate_inside, probe_matrix
-from fem_inverse.fem.spaces import FunctionSpace
+from fem_inverse.fem.spaces import LagrangeSpace
 
 
 class Observation(Owner):
@@ -23,12 +23,12 @@ class Observation(Owner):
     """
 
     def __init__(
-        self, domain: Domain, space: dolfinx.fem.FunctionSpace, points: Any, plain: FunctionSpace | None = None
+        self, domain: Domain, space: dolfinx.fem.FunctionSpace, points: Any, plain: LagrangeSpace | None = None
     ) -> None:
         self.readings: Space
         comm = domain.mesh.comm
         if points is None:
-            self.readings = plain if plain is not None and plain.is_whole else self.own(FunctionSpace(domain, space))
+            self.readings = plain if plain is not None and plain.is_whole else self.own(LagrangeSpace(domain, space))
             rows = np.arange(self.readings.local_size + 1)
             self.probe = self.own(
                 sparse_matrix(comm, len(rows) - 1, rows, rows[:-1] + self.readings.offset, np.ones(len(rows) - 1))

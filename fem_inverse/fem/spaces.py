@@ -7,8 +7,6 @@ from functools import reduce
 from operator import add, mul
 from typing import Any
 
-from mpi4py import MPI
-
 import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
@@ -18,11 +16,12 @@ from petsc4py import PETSc
 from fem_inverse.core import ksp_options
 from fem_inverse.core.arrays import Array, as_real
 from fem_inverse.core.cautions import caution
-from fem_inverse.core.errors import InputError, require_positive
+from fem_inverse.core.errors import InputError
 from fem_inverse.core.matrices import multiply
+from fem_inverse.core.metric import SparseMetric
 from fem_inverse.core.parallel import bounding_box, total
 from fem_inverse.core.resources import Owner
-from fem_inverse.core.space import GramSpace
+from fem_inverse.core.space import Space
 from fem_inverse.core.sparse import Penalty
 from fem_inverse.fem import compat
 from fem_inverse.fem.compiling import compile_expression, compile_form
@@ -38,7 +37,6 @@ _NATIVE_LIMIT = 20_000
 # Its own test of a pivot is absolute. The check of each answer serves in its place.
 _NATIVE = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0}
 SOLVERS = ("auto", "direct", "multigrid")
-PRIORS = ("l2", "h1", "tv", "l1")
 
 
 def solver_options(
@@ -72,11 +70,6 @@ def assembled_load(form: dolfinx.fem.Form) -> Array:
 def require_degree(degree: Any, highest: int) -> None:
     if degree is not None and degree not in range(1, highest + 1):
         raise InputError(f"the degree must be a whole number from 1 to {highest}, not {degree!r}")
-
-
-def check_prior_length(comm: MPI.Comm, prior: str, length: float | None, used: bool) -> None:
-    if length is not None and not used:
-        caution(comm, f"The prior {prior} has no length, so the one given plays no part; it belongs to the prior h1.")
 
 
 def owned_count(space: dolfinx.fem.FunctionSpace) -> int:
@@ -145,62 +138,66 @@ def _one_shape(name: str, shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
     return shapes[0]
 
 
-class FunctionSpace(GramSpace):
-    """Lagrange functions on a mesh or on one region of it, with the L² or the H¹ inner product.
+class LagrangeSpace(Space):
+    """Lagrange functions on a mesh or on one region of it, with the L² inner product.
 
-    The H¹ norm is ∫x² + length²·|∇x|², so that it does not depend on the unit of length. `length`
-    defaults to the side of a square or cube of the region's size.
-
-    The priors "tv" and "l1" add a penalty. The inner product is then L², or H¹ if `smooth`: it serves the
-    preliminary fit that measures the noise.
+    Args:
+        domain: The mesh, with its groups.
+        space: A scalar DOLFINx function space on it.
+        region: The group of cells to which the functions are confined.
+        solver: For the matrices of priors: "direct", "multigrid", or "auto" to choose by size.
+        smooth: Whether the fit that measures the noise before a total-variation fit uses the H¹ prior.
     """
+
+    points: Array
 
     def __init__(
         self,
         domain: Domain,
         space: dolfinx.fem.FunctionSpace,
-        prior: str = "l2",
-        length: float | None = None,
         region: GroupKey | None = None,
         solver: str = "auto",
         smooth: bool = False,
     ) -> None:
-        if prior not in PRIORS:
-            raise InputError(f"unknown prior {prior!r}; choose from {', '.join(PRIORS)}")
-        mesh, self.space = domain.mesh, space
-        self.inside = np.ones(owned_count(space), bool)
+        mesh, self.space, self.smooth = domain.mesh, space, smooth
+        self.inside, self._cells = (
+            np.ones(owned_count(space), bool),
+            np.arange(mesh.topology.index_map(domain.dimension).size_local),
+        )
         self.indicator: Any = 1
         if region is not None:
             self.inside = nodes_of(space, domain.dimension, domain.region(region).entities)
             self.indicator = coefficient(domain, "the region", {"*": 0.0, region: 1.0})
+            self._cells = np.intersect1d(self._cells, domain.region(region).entities)
         self.is_whole = region is None
+        self.solver_options = options = solver_options(space, solver, symmetric=True)
 
-        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-        matrix = assemble(self.indicator * u * v * ufl.dx)
+        matrix = assemble(self.indicator * ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx)
         volume = total(mesh.comm, multiply(matrix, np.ones(len(self.inside))).sum())
         # The scaled diagonal lumps the mass with positive weights at any degree.
         with Owner() as scope:
             diagonal = scope.own(matrix.getDiagonal()).array_r[self.inside]
-        weights = diagonal * volume / total(mesh.comm, diagonal.sum())
-        options = solver_options(space, solver, symmetric=True)
-        self.is_plain = not (prior == "h1" or (smooth and prior == "tv"))
-        check_prior_length(mesh.comm, prior, length, not self.is_plain)
-        if not self.is_plain:
-            self.length = volume ** (1 / domain.dimension) if length is None else length
-            square = dolfinx.fem.Constant(mesh, require_positive("the prior's length", self.length) ** 2)
-            matrix.destroy()
-            matrix = assemble(self.indicator * (u * v + square * ufl.dot(ufl.grad(u), ufl.grad(v))) * ufl.dx)
-        elif options["ksp_type"] != "preonly":
-            options = ksp_options.krylov("cg", "jacobi")
         points = space.tabulate_dof_coordinates()[: len(self.inside), : domain.dimension][self.inside]
-        super().__init__(mesh.comm, self.restricted(matrix, rows=True), options, weights, points)
-        if prior == "l1":
-            self.penalty = Penalty.of_values(weights, self.offset)
-        elif prior == "tv":
-            owned = np.arange(mesh.topology.index_map(domain.dimension).size_local)
-            cells = owned if region is None else np.intersect1d(owned, domain.region(region).entities)
-            numbers = self.function(self.offset + np.arange(self.local_size)).x.array.astype(np.int64)
-            self.penalty = total_variation(space, cells, numbers)
+        super().__init__(mesh.comm, diagonal * volume / total(mesh.comm, diagonal.sum()), points)
+        options = options if options["ksp_type"] == "preonly" else ksp_options.krylov("cg", "jacobi")
+        self.mass = self.metric = self.own(SparseMetric(self.restricted(matrix, rows=True), options))
+        self.length = volume ** (1 / domain.dimension)
+
+    def stiffness(self, tensor: Any = None) -> PETSc.Mat:
+        mesh = self.space.mesh
+        u, v = ufl.grad(ufl.TrialFunction(self.space)), ufl.grad(ufl.TestFunction(self.space))
+        T = dolfinx.fem.Constant(mesh, np.eye(mesh.geometry.dim) if tensor is None else np.array(tensor, float))
+        return self.restricted(assemble(self.indicator * ufl.dot(T * u, v) * ufl.dx), rows=True)
+
+    def gradient(self) -> Penalty:
+        numbers = self.function(self.offset + np.arange(self.local_size)).x.array.astype(np.int64)
+        return total_variation(self.space, self._cells, numbers)
+
+    def coordinates(self) -> Array:
+        return self.points
+
+    def density(self) -> float:
+        return 1.0
 
     def restricted(self, matrix: PETSc.Mat, rows: bool = False) -> PETSc.Mat:
         """The columns, and if asked the rows, that belong to the region. It takes `matrix` over."""
@@ -237,7 +234,6 @@ class FunctionSpace(GramSpace):
         return as_function(self.space, whole)
 
     def labels(self) -> Array:
-        assert self.points is not None
         low, high = bounding_box(self.comm, self.points)
         # An irrational offset keeps the nodes of regular grids away from rounding ties.
         cells = ((self.points - low) / np.max(high - low) * 2**20 + np.pi % 1).astype(np.int64)

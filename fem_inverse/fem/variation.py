@@ -27,4 +27,4 @@ def total_variation(space: dolfinx.fem.FunctionSpace, cells: Array, numbers: Arr
     shares = np.tile(weights, len(cells))
     slopes = evaluated(ufl.grad(ufl.TrialFunction(space)) * volume, mesh.geometry.dim, element.dim)
     indices = np.repeat(numbers[space.dofmap.list[cells]], len(weights), axis=0)
-    return Penalty("tv", slopes * shares[:, None, None], indices, evaluated(volume) * shares)
+    return Penalty(slopes * shares[:, None, None], indices, evaluated(volume) * shares)

@@ -11,7 +11,7 @@ import numpy as np
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.block_space import BlockSpace
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.scan import Grid
+from fem_inverse.records.scan import Grid
 
 
 class VoxelSpace(BlockSpace):
@@ -19,7 +19,7 @@ class VoxelSpace(BlockSpace):
 
     def __init__(self, comm: MPI.Comm, grid: Grid, axis: int) -> None:
         self.grid = grid
-        super().__init__(comm, grid.shape, axis)
+        super().__init__(comm, grid.shape, axis, spacing=grid.spacing)
 
     def function(self, vector: Array, space: Any = None) -> Any:
         """The image as a function with a cell for each voxel, or interpolated into a scalar `space`. In mm."""

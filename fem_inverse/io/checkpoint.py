@@ -60,6 +60,13 @@ def keeping(checkpoint: Checkpoint, resume: bool, every: float) -> Iterator[None
     checkpoint.delete()
 
 
+def earlier_settings(parent: Path) -> dict[str, Any]:
+    """Those of the run that left a checkpoint in this folder. Opening it reports any damage."""
+    with suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
+        return dict(json.loads((parent / FOLDER / _INDEX).read_bytes())["identity"])
+    return {}
+
+
 class Checkpoint:
     """The journal's store. `identity` is called on rank 0, and describes the inputs and settings for JSON."""
 

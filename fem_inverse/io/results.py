@@ -17,17 +17,19 @@ from petsc4py import PETSc
 from fem_inverse._version import __version__
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.cautions import caution
-from fem_inverse.core.export import Export, Exportable, ImageView
 from fem_inverse.core.parallel import joined_on_root, on_root, total
-from fem_inverse.core.result import Result
 from fem_inverse.io.folder import publishing
 from fem_inverse.io.nuclear.images import write_interfile, write_nifti
+from fem_inverse.records.export import Export, Exportable, ImageView
+from fem_inverse.records.fit import FitRecord
 from fem_inverse.report.result import Readings, result_page
 
 FORMAT_VERSION = 1
 FILES = ("summary.json", "solution.csv", "fit.csv", "report.html")
-MESH_FILES = ("solution.xdmf", "solution.h5")
-IMAGE_FILES = ("solution.nii.gz", "solution.hv", "solution.v", "attenuation.nii.gz")
+FIELD_FILES = {
+    "mesh": ("solution.xdmf", "solution.h5"),
+    "images": ("solution.nii.gz", "solution.hv", "solution.v", "attenuation.nii.gz"),
+}
 _ROWS_AT_ONCE = 100_000
 _OUTDATED = (
     "The model has changed since this fit. The solution and the fitted readings are the fit's, but what is worked "
@@ -48,24 +50,28 @@ class Origin:
     facts: dict[str, Any] = field(default_factory=dict)
 
 
-def save_result(result: Result, folder: Path, origin: Origin | None = None) -> Path:
+def save_result(result: FitRecord, folder: Path, origin: Origin | None = None) -> Path:
     """Collective. Returns the path of the report."""
     origin, comm = origin or Origin(), result.model.range.comm
     export = result.model.export(result) if isinstance(result.model, Exportable) else _plain_export(result)
     if result._is_outdated():
         caution(comm, _OUTDATED)
         export = replace(export, warnings=[*export.warnings, _OUTDATED])
-    table = _in_order(result.model.range, {"measured": result.measured, "fitted": result.fitted, "used": result.used})
+    limits = dict(zip(("low", "high"), result.limits or (), strict=False))
+    table = _in_order(
+        result.model.range, {"measured": result.measured, "fitted": result.fitted, "used": result.used} | limits
+    )
     summary = _summary(result, export, origin)
 
     def write(scratch: Path) -> None:
         used, measured, fitted = table.pop("used").astype(bool), table.pop("measured"), table.pop("fitted")
+        ends = {name: table.pop(name) for name in limits}
         positions, present = export.positions or table, ~np.isnan(measured)
         if export.solution is not None:
             write_table(scratch / "solution.csv", export.solution)
         for name, extra in _uncertainty_tables(export, summary.get("candidates")).items():
             write_table(scratch / name, extra)
-        columns = positions | {"measured": measured, "fitted": fitted}
+        columns = positions | {"measured": measured, "fitted": fitted} | ends
         rows = np.flatnonzero(present) if export.order is None else export.order[present[export.order]]
         write_table(scratch / "fit.csv", {name: column[rows] for name, column in columns.items()})
         if isinstance(export.view, ImageView):
@@ -91,7 +97,7 @@ def save_result(result: Result, folder: Path, origin: Origin | None = None) -> P
     return folder / "report.html"
 
 
-def _plain_export(result: Result) -> Export:
+def _plain_export(result: FitRecord) -> Export:
     """For a model that does not say how to write its results."""
 
     def ordered(vector: Array) -> dict[str, Array]:
@@ -144,7 +150,7 @@ def _spelled(column: Array) -> list[str]:
     return np.array([*map(str, values.tolist())], object)[places].tolist()
 
 
-def _summary(result: Result, export: Export, origin: Origin) -> dict[str, Any]:
+def _summary(result: FitRecord, export: Export, origin: Origin) -> dict[str, Any]:
     import dolfinx
 
     comm = result.model.range.comm

@@ -27,11 +27,11 @@ def _weights(weights: Any, count: int) -> Array:
     return np.full(count, weights)
 
 
-def _spaces(comm: MPI.Comm, shape: tuple[int, int], weights: Any) -> tuple[Space, Space]:
+def _spaces(comm: MPI.Comm, shape: tuple[int, int], weights: Any, grid: tuple[int, ...] | None) -> tuple[Space, Space]:
     """Rank 0 holds every entry, since plain arrays cannot be split."""
     rows, columns = shape
     mine = slice(None if comm.rank == 0 else 0)
-    return Space(comm, _weights(weights, columns)[mine]), Space(comm, np.full(rows, 1 / rows)[mine])
+    return Space(comm, _weights(weights, columns)[mine], shape=grid), Space(comm, np.full(rows, 1 / rows)[mine])
 
 
 def _on_root(space: Space, function: Callable[[Array], Any], block: Array) -> Array:
@@ -53,23 +53,28 @@ def _matrix(domain: Space, readings: Space, current: Callable[[], Any]) -> PETSc
     return shell_matrix(domain.comm, (readings.local_size, domain.local_size), forward, backward)
 
 
-def as_operator(matrix: Any, *, weights: Any = 1.0, comm: MPI.Comm = MPI.COMM_WORLD) -> LinearOperator:
+def as_operator(
+    matrix: Any, *, weights: Any = 1.0, grid: tuple[int, ...] | None = None, comm: MPI.Comm = MPI.COMM_WORLD
+) -> LinearOperator:
     """A linear model from a NumPy or SciPy matrix, a SciPy `LinearOperator`, or a PETSc `Mat`.
 
     A PETSc matrix keeps its ranks and stays yours to destroy. Anything else is applied on rank 0.
-    The prior is Σ weights·x².
+    Its own prior is Σ weights·x². For priors that compare neighbours, `grid` is the shape of an unknown
+    that is an image; by default it is a row.
     """
     if isinstance(matrix, PETSc.Mat):
         (rows, all_rows), (_, all_columns) = matrix.getSizes()
         comm, mine = matrix.comm.tompi4py(), slice(*matrix.getOwnershipRangeColumn())
         return LinearOperator(
-            matrix, Space(comm, _weights(weights, all_columns)[mine]), Space(comm, np.full(rows, 1 / all_rows))
+            matrix,
+            Space(comm, _weights(weights, all_columns)[mine], shape=grid),
+            Space(comm, np.full(rows, 1 / all_rows)),
         )
     if len(getattr(matrix, "shape", ())) != 2:
         raise InputError("the model must be a matrix with rows and columns, a SciPy LinearOperator or a PETSc Mat")
     if np.iscomplexobj(matrix):
         raise InputError("the matrix must be real, not complex; stack its real and its imaginary part")
-    domain, readings = _spaces(comm, matrix.shape, weights)
+    domain, readings = _spaces(comm, matrix.shape, weights, grid)
     model = LinearOperator(_matrix(domain, readings, lambda: matrix), domain, readings)
     model.own(model.matrix)
     return model
@@ -82,7 +87,7 @@ class ArrayOperator(Operator):
         forward: From x to the readings. Where it has no value it may return NaN or raise `EvaluationError`.
         jacobian: From x to the derivative there: an array, a sparse matrix or a SciPy `LinearOperator`.
         shape: The numbers of readings and of unknowns.
-        weights: The prior is Σ weights·x².
+        weights, grid: As for `as_operator`.
     """
 
     def __init__(
@@ -92,10 +97,11 @@ class ArrayOperator(Operator):
         shape: tuple[int, int],
         *,
         weights: Any = 1.0,
+        grid: tuple[int, ...] | None = None,
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
         self._forward, self._jacobian = forward, jacobian
-        self.domain, self.range = _spaces(comm, shape, weights)
+        self.domain, self.range = _spaces(comm, shape, weights, grid)
         self._linearised: tuple[Any, Any] = (None, None)
         self._call: object | None = None
         self._matrix = self.own(_matrix(self.domain, self.range, lambda: self._linearised[1]))

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from fem_inverse.core.arrays import Array, as_real
+from fem_inverse.core.space import Space
 from fem_inverse.models.arrays import ArrayOperator
 
 
@@ -45,6 +46,8 @@ class BlindDeconvolution(ArrayOperator):
         self.kernel = as_real(kernel, "the kernel")
         size = self.kernel.size
         super().__init__(self._blurred, self._linearisation, (size, 2 * size), weights=1 / size, comm=comm)
+        spacing = (0, *(1 / count for count in self.kernel.shape))
+        self.domain = self.own(Space(comm, self.domain.weights, shape=(2, *self.kernel.shape), spacing=spacing))
 
     def parts(self, x: Array) -> tuple[Array, Array]:
         """f and the whole kernel, on every rank."""

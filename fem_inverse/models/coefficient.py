@@ -12,13 +12,13 @@ import ufl
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.export import Export
 from fem_inverse.core.parallel import largest, total
-from fem_inverse.core.result import Result
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import as_domain
 from fem_inverse.fem.spaces import cell_values, coefficient
 from fem_inverse.models.pde import PDEProblem
+from fem_inverse.records.export import Export
+from fem_inverse.records.fit import FitRecord
 
 _ONLY_RATIOS = "With no source the readings set only the ratios of the conductivity. Its level is that of the guess, 1."
 
@@ -78,5 +78,5 @@ class CoefficientProblem(PDEProblem):
     def _shown(self, solution: Array) -> tuple[str, Array]:
         return "conductivity", np.exp(solution)
 
-    def export(self, result: Result) -> Export:
+    def export(self, result: FitRecord) -> Export:
         return replace(super().export(result), logarithmic=True)

@@ -13,11 +13,9 @@ from petsc4py import PETSc
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.cautions import noting
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.export import Export
 from fem_inverse.core.matrices import multiply, shell_matrix
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.parallel import anywhere
-from fem_inverse.core.result import Result
 from fem_inverse.core.sparse import Entries, SparseForm
 from fem_inverse.core.table_space import TableSpace
 from fem_inverse.fem import compat
@@ -30,8 +28,12 @@ from fem_inverse.fem.inputs import watching
 from fem_inverse.fem.interpolation import as_function
 from fem_inverse.fem.observation import Observation
 from fem_inverse.fem.probes import as_points
-from fem_inverse.fem.spaces import FunctionSpace, require_degree
+from fem_inverse.fem.spaces import LagrangeSpace, require_degree
 from fem_inverse.models.point_loads import point_loads
+from fem_inverse.priors.names import with_prior
+from fem_inverse.priors.prior import Prior
+from fem_inverse.records.export import Export
+from fem_inverse.records.fit import FitRecord
 
 HIGHEST_DEGREE = 20
 
@@ -52,7 +54,8 @@ class PDEProblem(Operator):
         points: The sensors, one row each. With None, the readings are the whole field u.
         dirichlet: The value of u on groups of the mesh. With None, u is zero on the whole boundary. With {},
             it is fixed nowhere; if nothing else then sets its level, its mean is zero.
-        prior: "h1" for the penalty ∫m² + prior_length²·|∇m|², "l2" for ∫m², "tv" for ∫|∇m| or "l1" for ∫|m|.
+        prior: "h1" for the penalty ∫m² + prior_length²·|∇m|², "l2" for ∫m², "tv" for ∫|∇m|, "l1" for ∫|m|,
+            "matern", or a `Prior`.
         prior_length: By default, the side of a square or cube of the mesh's size.
         degree: Of the state's Lagrange elements. By default the mesh's own, which m always has.
         solver: "direct", "multigrid" or "auto". A matrix that is not symmetric is always factorised.
@@ -65,7 +68,7 @@ class PDEProblem(Operator):
         points: Any = None,
         *,
         dirichlet: Boundary | Sequence[Boundary] | None = None,
-        prior: str = "h1",
+        prior: Prior | str = "h1",
         prior_length: float | None = None,
         degree: int | None = None,
         solver: str = "auto",
@@ -83,9 +86,8 @@ class PDEProblem(Operator):
         self._at: Array | None = None
         self.warnings: list[str] = list(geometry.warnings)
         with self.building(), noting(self.warnings):
-            self.domain = self.own(
-                FunctionSpace(geometry, self._parameter.function_space, prior, prior_length, None, solver, smooth=True)
-            )
+            fields = LagrangeSpace(geometry, self._parameter.function_space, None, solver, smooth=True)
+            self.domain = self.own(with_prior(fields, prior, prior_length))
             seen = self.own(Observation(geometry, self.space, points))
             parts = ((residuals[k % len(residuals)], boundaries[k % len(boundaries)]) for k in range(count))
             self.equations = [
@@ -162,7 +164,7 @@ class PDEProblem(Operator):
     def _shown(self, solution: Array) -> tuple[str, Array]:
         return "parameter", solution
 
-    def export(self, result: Result) -> Export:
+    def export(self, result: FitRecord) -> Export:
         name, values = self._shown(result.solution)
         fields = {name: self.domain.function(values), "state": self.state(result.solution)}
         fields |= uncertainty_fields(result, lambda sample: self._shown(sample)[1])

@@ -13,12 +13,10 @@ from petsc4py import PETSc
 from fem_inverse.core.arrays import Array, by_row
 from fem_inverse.core.cautions import noting
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.export import Export
 from fem_inverse.core.matrices import multiply, shell_matrix
 from fem_inverse.core.operator import LinearOperator, StateEquation
 from fem_inverse.core.parallel import anywhere, total
 from fem_inverse.core.resources import Owner
-from fem_inverse.core.result import Result
 from fem_inverse.core.sparse import Entries, SparseForm
 from fem_inverse.fem import compat, inputs
 from fem_inverse.fem.dirichlet import Dirichlet
@@ -26,10 +24,14 @@ from fem_inverse.fem.domain import Domain, GroupKey, as_domain
 from fem_inverse.fem.fields import export_fields, uncertainty_fields, within_bounds
 from fem_inverse.fem.interpolation import as_function
 from fem_inverse.fem.observation import Observation
-from fem_inverse.fem.spaces import FunctionSpace, assemble, coefficient, require_degree
+from fem_inverse.fem.spaces import LagrangeSpace, assemble, coefficient, require_degree
 from fem_inverse.fem.systems import is_regular, state_solver
 from fem_inverse.fem.transport import Transport
 from fem_inverse.models.point_loads import point_loads
+from fem_inverse.priors.names import with_prior
+from fem_inverse.priors.prior import Prior
+from fem_inverse.records.export import Export
+from fem_inverse.records.fit import FitRecord
 
 _HIGHEST_DEGREE = 4
 
@@ -51,7 +53,7 @@ class SourceProblem(LinearOperator):
             The rest of the boundary has no diffusive flux. With None, y is zero on the whole boundary.
         region: The group of cells to which the source is confined.
         prior: "l2" for the penalty ∫x², "h1" for ∫x² + prior_length²·|∇x|², "tv" for ∫|∇x|, which keeps
-            edges sharp, or "l1" for ∫|x|, which finds a few point-like sources.
+            edges sharp, "l1" for ∫|x|, which finds a few point-like sources, "matern", or a `Prior`.
         prior_length: By default, the side of a square or cube of the region's size.
         degree: Of the Lagrange elements. By default the mesh's own, raised if no node would be free.
         solver: "direct" (MUMPS), "multigrid" (GAMG), or "auto" to choose by size.
@@ -60,7 +62,7 @@ class SourceProblem(LinearOperator):
         space: The DOLFINx function space of the source and the state.
     """
 
-    domain: FunctionSpace
+    domain: LagrangeSpace
 
     def __init__(
         self,
@@ -72,7 +74,7 @@ class SourceProblem(LinearOperator):
         reaction: Any = 0.0,
         dirichlet: Mapping[GroupKey, Any] | None = None,
         region: GroupKey | None = None,
-        prior: str = "l2",
+        prior: Prior | str = "l2",
         prior_length: float | None = None,
         degree: int | None = None,
         solver: str = "auto",
@@ -83,16 +85,15 @@ class SourceProblem(LinearOperator):
         with self.building(), noting(self.warnings):
             self._transport = transport = Transport(self.geometry, diffusion, velocity, reaction)
             self._choose_space(degree, {"boundary": 0.0} if dirichlet is None else dirichlet)
-            self.domain = sources = self.own(
-                FunctionSpace(self.geometry, self.space, prior, prior_length, region, solver)
-            )
-            seen = self.own(Observation(self.geometry, self.space, points, sources if sources.is_plain else None))
+            sources = LagrangeSpace(self.geometry, self.space, region, solver)
+            self.domain = self.own(with_prior(sources, prior, prior_length))
+            seen = self.own(Observation(self.geometry, self.space, points, sources))
             self._whole_probe, self._probe = seen.probe, self._without_fixed_nodes(seen.probe, points is not None)
             self._solver, self._factors = solver, self.own(Owner())
             self._factorise()
         shape = (seen.readings.local_size, sources.local_size)
         matrix = self.own(shell_matrix(self.comm, shape, self._forward, self._backward))
-        super().__init__(matrix, sources, seen.readings, self.background)
+        super().__init__(matrix, self.domain, seen.readings, self.background)
         followed = inputs.sources([transport.a, transport.b, transport.r, self._dirichlet.given])
         self.watch = inputs.watching(self.geometry.mesh, followed, self._factorise)
 
@@ -136,8 +137,8 @@ class SourceProblem(LinearOperator):
         if not (transport.has_reaction or anywhere(self.comm, self._fixed)):
             raise InputError("with no Dirichlet value and no reaction there is no steady state; give one")
         tau, self.peclet = transport.upwinding(self.degree)
-        A, load = kept.own(transport.system(self.space, tau)), sources.matrix
-        if not (tau is None and sources.is_plain and sources.is_whole):
+        A, load = kept.own(transport.system(self.space, tau)), sources.mass.matrix
+        if not (tau is None and sources.is_whole):
             load = kept.own(sources.restricted(transport.load(self.space, tau, sources.indicator)))
         self._lift = self._dirichlet.lift()
         lifted = multiply(A, self._lift) * ~self._fixed
@@ -166,8 +167,7 @@ class SourceProblem(LinearOperator):
 
     def representers(self, block: Array) -> Array:
         self.catch_up()
-        equation = self.state_equation
-        if equation.load is equation.domain.matrix:
+        if self.state_equation.load is self.domain.mass.matrix and self.domain.metric is self.domain.mass:
             return self._adjoint_states(block)  # M⁻¹Bᵀ is the identity
         return super().representers(block)
 
@@ -204,7 +204,7 @@ class SourceProblem(LinearOperator):
         )
         return np.hstack([multiply(self.state_equation.load, block, transpose=True) for block in states])[..., None]
 
-    def export(self, result: Result) -> Export:
+    def export(self, result: FitRecord) -> Export:
         fields = {"source": result.function, "state": self.state(result.solution)} | uncertainty_fields(result)
         facts = {
             "model": "source",

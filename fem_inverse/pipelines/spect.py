@@ -11,15 +11,14 @@ from scipy.ndimage import center_of_mass, shift, zoom
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import NotConverged
-from fem_inverse.core.result import Result
-from fem_inverse.core.scan import AttenuationMap, Scan
+from fem_inverse.fitting.fits import fit_em, fit_nonlinear
+from fem_inverse.fitting.result import Result
 from fem_inverse.io.nuclear.units import TECHNETIUM, water_mu
 from fem_inverse.models.spect import counts
 from fem_inverse.models.spect.joint import UNTRUSTED, JointSpectProblem
 from fem_inverse.models.spect.outline import body
 from fem_inverse.models.spect.problem import SpectProblem
-from fem_inverse.solvers.emission import fit_em
-from fem_inverse.solvers.nonlinear.fit import fit_nonlinear
+from fem_inverse.records.scan import AttenuationMap, Scan
 
 # The bins of a trial reconstruction, and of the joint one. Coarse voxels also keep that μ smooth.
 _TRIAL_BINS, _JOINT_BINS, _SLABS = 64, 32, 4

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.export import ImageView
+from fem_inverse.records.export import ImageView
 from fem_inverse.report.page import Page, new_figure
 
 # The sides at the low and the high end of each axis.

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.export import InterfaceView
+from fem_inverse.records.export import InterfaceView
 from fem_inverse.report.maps import MOST_MARKERS, colours, frame, map_grid
 from fem_inverse.report.page import new_figure
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.export import MeshView
+from fem_inverse.records.export import MeshView
 from fem_inverse.report.page import literal, new_figure
 
 # More sensors than this would hide the field behind them.

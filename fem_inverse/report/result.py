@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.export import Export, ImageView, InterfaceView, MeshView, SeriesView
+from fem_inverse.records.export import Export, ImageView, InterfaceView, MeshView, SeriesView
 from fem_inverse.report.images import show_images, sinogram_figure
 from fem_inverse.report.interface import interface_figure
 from fem_inverse.report.maps import MOST_MARKERS, field_figure, frame
@@ -21,6 +21,11 @@ _FACTS = {
     "readings": "Readings fitted",
     "unknowns": "Unknowns",
     "fit": "Data term",
+    "huber_threshold": "Huber's threshold",
+    "prior": "Prior",
+    "prior_length": "Its length",
+    "prior_deviation": "Its deviation",
+    "weighting": "Its weighting",
     "alpha": "α",
     "residual_max": "Largest residual",
     "residual_rms": "RMS residual",
@@ -107,7 +112,12 @@ def result_page(export: Export, readings: Readings, summary: dict[str, Any], set
         page.heading("Readings set aside")
         page.table((row.values() for row in outliers), list(outliers[0]))
 
-    by_stopping = "iterations" in summary
+    if reasons := [summary[key] for key in ("prior_explanation", "fit_explanation") if key in summary]:
+        page.heading("What was chosen from the readings")
+        for reason in reasons:
+            page.text(reason)
+
+    by_stopping = "iterations" in summary and "prior" not in summary
     page.heading("Where the iteration stopped" if by_stopping else "How α was chosen")
     page.text(summary.get("alpha_explanation", "The prior guess needed no correction."))
     if len(summary["history"]) > 1 and by_stopping:

@@ -8,7 +8,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.export import SeriesView
+from fem_inverse.records.export import SeriesView
 from fem_inverse.report.page import literal, new_figure
 
 # A longer record also gets a close-up of this many readings.

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.export import Export, InterfaceView, MeshView, SeriesView
+from fem_inverse.records.export import Export, InterfaceView, MeshView, SeriesView
 from fem_inverse.report.maps import MOST_MARKERS, colours, cuts_figure, frame, map_grid, overflow
 from fem_inverse.report.page import Page, new_figure
 from fem_inverse.report.series import close_ups, time_axis

@@ -1,1 +1,1 @@
-"""Method families. They import `core` alone, never DOLFINx or a model."""
+"""Minimisers at one α. None chooses α or builds a result, and none knows DOLFINx or a model."""

@@ -12,7 +12,6 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.scan import Grid
 from fem_inverse.io.nuclear.images import DESCRIPTION, RAS
 from fem_inverse.io.nuclear.raw import (
     RECONSTRUCTED,
@@ -27,6 +26,7 @@ from fem_inverse.io.nuclear.raw import (
     reading,
     silenced,
 )
+from fem_inverse.records.scan import Grid
 
 _AXES = ("views", "rows", "bins")
 _MILLIMETRES = {1: 1000.0, 3: 0.001}

@@ -10,12 +10,12 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.scan import AttenuationMap, Grid, Scan
 from fem_inverse.io.nuclear import arrays, interfile_maps
 from fem_inverse.io.nuclear.formats import identify
 from fem_inverse.io.nuclear.raw import Volume
 from fem_inverse.io.nuclear.resampling import bounds, resample
 from fem_inverse.io.nuclear.units import ENERGIES, TECHNETIUM, UNITS, to_mu
+from fem_inverse.records.scan import AttenuationMap, Grid, Scan
 
 
 def read_attenuation(

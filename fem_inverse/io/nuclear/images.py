@@ -10,7 +10,7 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.scan import Grid
+from fem_inverse.records.scan import Grid
 
 DESCRIPTION = "fem-inverse image"
 # Between DICOM's axes and NIfTI's, in either direction.

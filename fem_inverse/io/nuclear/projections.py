@@ -11,13 +11,13 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.scan import Scan
 from fem_inverse.io.nuclear import arrays, interfile
 from fem_inverse.io.nuclear.formats import holds, identify
 from fem_inverse.io.nuclear.frames import upright
 from fem_inverse.io.nuclear.geometry import Geometry, head_leads, view_angles
 from fem_inverse.io.nuclear.raw import Acquisition, apart
 from fem_inverse.io.nuclear.windows import check_scatter, estimate_scatter, photopeak, scatter_indices
+from fem_inverse.records.scan import Scan
 
 _USUAL_PIXEL = 4.0
 

@@ -7,7 +7,7 @@ import itertools
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.scan import Grid
+from fem_inverse.records.scan import Grid
 
 
 def bounds(shape: tuple[int, ...], affine: Array) -> Array:

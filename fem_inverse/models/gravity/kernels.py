@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.kernels import compiler
+from fem_inverse.kernels.compiler import compiler
 
 compiled = compiler(error_model="numpy")
 

@@ -7,8 +7,8 @@ import numpy as np
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.parallel import largest
-from fem_inverse.core.result import Result
 from fem_inverse.models.gravity.problem import GRAVITATION, GravityProblem
+from fem_inverse.records.fit import FitRecord
 
 _REGIONAL = "or take a regional field off with --regional"
 
@@ -43,7 +43,7 @@ def check_anomaly(model: GravityProblem, anomaly: Array, level_known: bool) -> l
     return warnings
 
 
-def result_warnings(model: GravityProblem, result: Result) -> list[str]:
+def result_warnings(model: GravityProblem, result: FitRecord) -> list[str]:
     """The signs that the anomaly was too large, or too sharp, for the contrast."""
     comm, extent, warnings = model.comm, np.ptp(model.points, axis=0).max(), []
     deepest, shallowest = largest(comm, result.solution), -largest(comm, -result.solution, -np.inf)

@@ -14,12 +14,10 @@ from petsc4py import PETSc
 from fem_inverse.core.arrays import Array, as_real
 from fem_inverse.core.cautions import noting
 from fem_inverse.core.errors import InputError, require_positive
-from fem_inverse.core.export import Export, InterfaceView, MeshView
 from fem_inverse.core.matrices import multiply, shell_matrix
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.parallel import joined, total
 from fem_inverse.core.resources import Owner
-from fem_inverse.core.result import Result
 from fem_inverse.core.space import Space
 from fem_inverse.core.table_space import TableSpace
 from fem_inverse.core.watch import Watch
@@ -28,9 +26,13 @@ from fem_inverse.fem.dual_cells import dual_intervals, dual_polygons
 from fem_inverse.fem.fields import export_fields, uncertainty_fields
 from fem_inverse.fem.inputs import geometry
 from fem_inverse.fem.probes import as_points, locate_inside, probe_matrix
-from fem_inverse.fem.spaces import FunctionSpace
+from fem_inverse.fem.spaces import LagrangeSpace
 from fem_inverse.models.gravity.ground import covering_mesh, ground_level, nearest
 from fem_inverse.models.gravity.sheets import Polygons, Sheets, Strips
+from fem_inverse.priors.names import with_prior
+from fem_inverse.priors.prior import Prior
+from fem_inverse.records.export import Export, InterfaceView, MeshView
+from fem_inverse.records.fit import FitRecord
 
 # Newton's constant, in mGal for each metre and kg/m³.
 GRAVITATION = 6.6743e-6
@@ -56,7 +58,7 @@ class GravityProblem(Operator):
         prior, prior_length: As for `SourceProblem`.
     """
 
-    domain: FunctionSpace
+    domain: LagrangeSpace
     # No real body has one density and one interface.
     least_noise = 0.01
     # The discrepancy principle would flatten the deepest part, to which the anomaly is least sensitive.
@@ -71,7 +73,7 @@ class GravityProblem(Operator):
         reference_depth: float | None = None,
         heights: Any = None,
         surface: float | None = None,
-        prior: str = "h1",
+        prior: Prior | str = "h1",
         prior_length: float | None = None,
     ) -> None:
         self.contrast, self.reference_depth = contrast, reference_depth
@@ -86,11 +88,10 @@ class GravityProblem(Operator):
         self._space = dolfinx.fem.functionspace(self.mesh.mesh, ("Lagrange", 1))
         self.warnings: list[str] = list(self.mesh.warnings)
         with noting(self.warnings):
-            self.domain = self.own(FunctionSpace(self.mesh, self._space, prior, prior_length, smooth=True))
+            self.domain = self.own(with_prior(LagrangeSpace(self.mesh, self._space, smooth=True), prior, prior_length))
         self.range = TableSpace(self.comm, self.points)
 
         vertices, standing = self.domain.points, self._set_surface(heights, surface)
-        assert vertices is not None
         self._top = self.surface(vertices)
         if self._on_the_ground:
             # The modelled ground is a staircase, and each station must stand on its step, not inside it.
@@ -222,7 +223,7 @@ class GravityProblem(Operator):
         held = sums / np.where(known, weights, 1.0)
         return {"lower": np.where(known, held, lower), "upper": np.where(known, held, upper)}
 
-    def export(self, result: Result) -> Export:
+    def export(self, result: FitRecord) -> Export:
         fields = {"depth": result.solution, "elevation": self._top - result.solution}
         facts: dict[str, Any] = {"unknowns": self.domain.size, "boreholes": []}
         for points, depths, withheld in self._boreholes:

@@ -12,12 +12,12 @@ from petsc4py import PETSc
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.cautions import caution
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.export import Export
 from fem_inverse.core.matrices import multiply, shell_matrix
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.parallel import anywhere, total
-from fem_inverse.core.result import Result
 from fem_inverse.models.gravity.problem import GravityProblem
+from fem_inverse.records.export import Export
+from fem_inverse.records.fit import FitRecord
 
 
 class WithRegional(Operator):
@@ -90,7 +90,7 @@ class WithRegional(Operator):
             self._plain, block - self._fit.T @ total(self.model.comm, self._basis.T @ block), transpose=True
         )
 
-    def export(self, result: Result) -> Export:
+    def export(self, result: FitRecord) -> Export:
         export = self.model.export(result)
         offset, *slopes = self._coefficients(self._measured - self.model(result.solution)).tolist() or [self._known]
         regional = {"mGal": offset} | (

@@ -10,8 +10,8 @@ from petsc4py import PETSc
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.matrices import shell_matrix, sparse_matrix
-from fem_inverse.core.recursion import Recursion
 from fem_inverse.fem.timeline import TimeSpace
+from fem_inverse.kernels.recursion import Recursion
 from fem_inverse.models.heat.realisation import Realisation
 
 
@@ -73,15 +73,12 @@ class Grid:
         which, shares = np.tile(np.arange(sensors), len(by_time)), np.repeat(self.shares[by_time], sensors)
         readings = sensors * np.repeat(by_time, sensors) + which
         outputs = np.stack([output, output @ F], axis=1)
-        prior = history.markov_chain()
-        return Recursion(
-            history.comm, start, bands, outputs, ends, readings, which, shares, *prior, history.offset == 0
-        )
+        return Recursion(history.comm, start, bands, outputs, ends, readings, which, shares, history.offset == 0)
 
 
 def shell(recursion: Recursion) -> PETSc.Mat:
     """The matrix-free operator. The caller owns it."""
-    from fem_inverse.core.sweeps import convolve, correlate  # late: Numba takes a while
+    from fem_inverse.kernels.sweeps import convolve, correlate  # late: Numba takes a while
 
     shape = (len(recursion.sensors), len(recursion.ends))
 

@@ -12,23 +12,24 @@ import numpy as np
 from fem_inverse.core.arrays import Array, as_real
 from fem_inverse.core.cautions import caution, noting
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.export import Export, SeriesView
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.operator import LinearOperator
 from fem_inverse.core.parallel import joined, on_root, same_everywhere, total
-from fem_inverse.core.result import Result
 from fem_inverse.core.sparse import SparseForm
 from fem_inverse.core.table_space import TableSpace
 from fem_inverse.core.watch import Watch
 from fem_inverse.fem import inputs
 from fem_inverse.fem.domain import as_domain
 from fem_inverse.fem.fields import uncertainty_fields, within_bounds, write_xdmf
-from fem_inverse.fem.spaces import check_prior_length
 from fem_inverse.fem.timeline import TimeSpace
 from fem_inverse.models.heat import convolution
 from fem_inverse.models.heat.bodies import Body, Solid
 from fem_inverse.models.heat.realisation import realise
 from fem_inverse.models.heat.response import HalfSpaceResponse, Response, response_times
+from fem_inverse.priors.names import with_prior
+from fem_inverse.priors.prior import Prior
+from fem_inverse.records.export import Export, SeriesView
+from fem_inverse.records.fit import FitRecord
 
 MOST_NODES = 5_000_000
 # Up to this many entries the matrix is assembled.
@@ -55,7 +56,8 @@ class HeatProblem(LinearOperator):
         initial: The body's uniform temperature at the first time, if it was at rest. By default that
             state is unknown, and x starts early enough to stand for it.
         ambient: For a flux and an unknown initial state, the body's temperature long before.
-        prior: "h1" for the penalty ∫x² + prior_length²·x′², "l2" for ∫x², "tv" for ∫|x′| or "l1" for ∫|x|.
+        prior: "h1" for the penalty ∫x² + prior_length²·x′², "l2" for ∫x², "tv" for ∫|x′|, "l1" for ∫|x|,
+            "matern", or a `Prior`.
         prior_length: In seconds; by default the response time.
         midpoint: Discretise as Clason and Hansen do: x is constant on even steps up to each time, the
             kernel is sampled at their middles, and the body starts at rest at zero.
@@ -75,7 +77,7 @@ class HeatProblem(LinearOperator):
         unknown: str = "temperature",
         initial: float | None = None,
         ambient: float | None = None,
-        prior: str = "h1",
+        prior: Prior | str = "h1",
         prior_length: float | None = None,
         midpoint: bool = False,
         comm: MPI.Comm = MPI.COMM_WORLD,
@@ -96,7 +98,6 @@ class HeatProblem(LinearOperator):
         self.watch = Watch(comm, fixed, "the body")
         with noting(self.warnings):
             response = body.response(sensors, flux, span)
-            check_prior_length(comm, prior, prior_length, prior in ("h1", "tv") and not midpoint)
             self._initial = 0.0 if midpoint and initial is None else initial
             background = self._background(response, bool(getattr(body, "dirichlet", None)), ambient)
         delays = response_times(response, step, last - first)
@@ -119,12 +120,11 @@ class HeatProblem(LinearOperator):
         settle = 0.0 if self._at_rest else self.response_time / 2
         self.determined = (first + settle, last - self.response_time / 4)
         self._midpoint = midpoint
-        length = _PRIOR_LENGTH * max(self.response_time, step) if prior_length is None else prior_length
-        with self.building():
+        length = _PRIOR_LENGTH * max(self.response_time, step)
+        with self.building(), noting(self.warnings):
             start = first - (lead + midpoint / 2) * step
-            history = self.own(
-                TimeSpace(comm, start, step, count, prior, length, _PAST * lead * step * (not flux), midpoint)
-            )
+            timeline = TimeSpace(comm, start, step, count, length, _PAST * lead * step * (not flux), midpoint)
+            history = self.own(with_prior(timeline, prior, prior_length))
             self.recorded = history.labels() >= lead
             self._grid = grid = convolution.Grid.of(history, lead + (self.seconds - first) / step)
             readings = TableSpace(comm, self.seconds[:, None], grid.rows, len(response.gain), delays)
@@ -217,7 +217,7 @@ class HeatProblem(LinearOperator):
         areas = reach.clip(-0.5, 0.5) if self._midpoint else hat - hat * np.abs(hat) / 2
         return (areas[:, 1] - areas[:, 0]) * step / (high - low)
 
-    def export(self, result: Result) -> Export:
+    def export(self, result: FitRecord) -> Export:
         history, sensors = within_bounds(result, self.history(result.solution)), self.range.size // len(self.times)
         stamped = np.issubdtype(self.times.dtype, np.datetime64)
         times = _as_text(self.times) if stamped else self.seconds

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.scan import Scan
+from fem_inverse.records.scan import Scan
 
 LAYERS = 16
 _FWHM_PER_DEVIATION = (8 * np.log(2)) ** 0.5

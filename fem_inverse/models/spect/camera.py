@@ -13,10 +13,10 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.block_space import BlockSpace
 from fem_inverse.core.errors import InputError, require_positive
 from fem_inverse.core.parallel import anywhere
-from fem_inverse.core.scan import Scan
 from fem_inverse.fem.voxels import VoxelSpace
 from fem_inverse.models.spect import kernels
 from fem_inverse.models.spect.blur import LAYERS, Blur
+from fem_inverse.records.scan import Scan
 
 # A fan's rays must stay in the processor's cache.
 _FAN, _BLURRED_FAN = 16, 4

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.scan import Scan
+from fem_inverse.records.scan import Scan
 
 # Voxels, and an unmodelled collimator, leave errors of about this share of the highest count.
 _MODEL_ERROR = 0.02

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.export import Export, ImageView
 from fem_inverse.models.spect.camera import Camera
+from fem_inverse.records.export import Export, ImageView
 
 # Past this many voxels there is no solution.csv; the images hold the same.
 MOST_VOXELS = 300_000

@@ -13,14 +13,14 @@ from petsc4py import PETSc
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.block_space import BlockSpace
 from fem_inverse.core.errors import require_positive
-from fem_inverse.core.export import Export
 from fem_inverse.core.matrices import for_blocks, shell_matrix
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.parallel import largest
-from fem_inverse.core.result import Result
-from fem_inverse.core.scan import Scan
 from fem_inverse.models.spect.camera import Camera
 from fem_inverse.models.spect.export import export_images
+from fem_inverse.records.export import Export
+from fem_inverse.records.fit import FitRecord
+from fem_inverse.records.scan import Scan
 
 UNTRUSTED = (
     "The attenuation was estimated from the emission data alone, which do not determine it. "
@@ -60,7 +60,9 @@ class JointSpectProblem(Operator):
         self.warnings = list(dict.fromkeys([*scan.warnings, UNTRUSTED, *getattr(attenuation, "warnings", ())]))
         self.balance = require_positive("the balance", _balance(scan) if balance is None else balance)
         weights = 2 * np.array([1.0, self.balance**2]).reshape(2, 1, 1, 1)
-        self.domain = BlockSpace(comm, (2, *camera.images.shape), camera.images.axis + 1, weights)
+        self.domain = BlockSpace(
+            comm, (2, *camera.images.shape), camera.images.axis + 1, weights, (0, *scan.grid.spacing)
+        )
         self.range = camera.projections
         self.lower = np.concatenate([np.zeros_like(self._guess), -self._guess])
         self._scatter = self.range.vector(0.0 if scan.scatter is None else scan.scatter)
@@ -92,7 +94,7 @@ class JointSpectProblem(Operator):
         by_mu = camera.back_project(counts, self._mu, image=self._activity)
         return np.concatenate([camera.back_project(counts, self._mu), by_mu])
 
-    def export(self, result: Result) -> Export:
+    def export(self, result: FitRecord) -> Export:
         activity, change = np.split(result.solution, 2)
         return export_images(self._camera, activity, self._guess + change, estimated=True)
 

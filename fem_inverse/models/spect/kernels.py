@@ -19,7 +19,7 @@ import numba
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.kernels import compiler
+from fem_inverse.kernels.compiler import compiler
 
 compiled = compiler(error_model="numpy")
 inlined = compiler(error_model="numpy", forceinline=True)

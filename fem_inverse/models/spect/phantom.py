@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.scan import Scan
+from fem_inverse.records.scan import Scan
 
 
 class Ellipse(NamedTuple):

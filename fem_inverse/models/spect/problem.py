@@ -12,14 +12,14 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.export import Export
 from fem_inverse.core.matrices import for_blocks, shell_matrix
 from fem_inverse.core.operator import LinearOperator, Subset
-from fem_inverse.core.result import Result
-from fem_inverse.core.scan import Scan
 from fem_inverse.fem.voxels import VoxelSpace
 from fem_inverse.models.spect.camera import Camera
 from fem_inverse.models.spect.export import export_images
+from fem_inverse.records.export import Export
+from fem_inverse.records.fit import FitRecord
+from fem_inverse.records.scan import Scan
 
 # With fewer views than this in a subset, streaks show.
 _LEAST_VIEWS, _MOST_SUBSETS = 8, 10
@@ -80,7 +80,7 @@ class SpectProblem(LinearOperator):
             for views in picks
         ]
 
-    def export(self, result: Result) -> Export:
+    def export(self, result: FitRecord) -> Export:
         mu = self._mu if self._camera.by_slices else self._mu[self.domain.part]
         per_centimetre = mu.ravel() * (10 / self._camera.scan.bin_size) if self._corrected else None
         return export_images(self._camera, result.solution, per_centimetre, self._estimated)

@@ -47,11 +47,11 @@ class Ball(ABC):
         """The diagonal of the Newton matrix, and the border."""
 
     @abstractmethod
-    def close(self, pull: float, change: Array, reaction: Array, shift: float) -> tuple[float, float]:
+    def close(self, on_radius: float, change: Array, reaction: Array, shift: float) -> tuple[float, float]:
         """The change of c, and the multiple of the border's solution to take off.
 
         Args:
-            pull: The force on c.
+            on_radius: The dual residual of c.
             change: The change of r that the step would make alone.
             reaction: The ζ of the border's solution.
             shift: What was taken off already.
@@ -78,13 +78,13 @@ class Box(Ball):
         cones = self.cones
         return cones.stiffness * cones.stretch, -2 * cones.stiffness * cones.w.prod(axis=1)
 
-    def close(self, pull: float, change: Array, reaction: Array, shift: float) -> tuple[float, float]:
+    def close(self, on_radius: float, change: Array, reaction: Array, shift: float) -> tuple[float, float]:
         if self.level is not None:
             return (self.level - self.radius,) * 2
         diagonal, border = self.linearised()
         curvature = np.sum(self.cones.stiffness / self.cones.stretch - border * reaction / diagonal)
         sums = total(self.comm, np.array([border @ change, curvature]))
-        return ((pull - sums[0]) / (self.price + sums[1]),) * 2
+        return ((on_radius - sums[0]) / (self.price + sums[1]),) * 2
 
     def head_response(self, dc: float, multiple: float, tails: Array) -> Array:
         cones = self.cones
@@ -109,13 +109,15 @@ class Sphere(Ball):
     def shift(self, aim: Array) -> float:
         return total(self.comm, self.tail(self.cones.w) @ aim) / (self.cones.stiffness[0] * self.cones.stretch[0])
 
-    def close(self, pull: float, change: Array, reaction: Array, shift: float) -> tuple[float, float]:
+    def close(self, on_radius: float, change: Array, reaction: Array, shift: float) -> tuple[float, float]:
         stiffness, head, tail = self.cones.stiffness[0], self.cones.w[0, 0], self.tail(self.cones.w)
         along, resisted = total(self.comm, np.array([tail @ change, tail @ reaction]))
         spread = self.cones.stretch[0] + resisted / stiffness
         if self.level is None:
-            pull += 2 * stiffness * head * shift
-            dc = (pull * spread + 2 * stiffness * head * (along - shift)) / (self.price * spread + stiffness - resisted)
+            on_radius += 2 * stiffness * head * shift
+            dc = (on_radius * spread + 2 * stiffness * head * (along - shift)) / (
+                self.price * spread + stiffness - resisted
+            )
         else:
             dc = self.level - self.radius
         return dc, (along - shift - head * dc) / spread

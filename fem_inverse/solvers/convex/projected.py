@@ -7,23 +7,25 @@ a working set of readings, and a line search on the dual objective makes it safe
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import LinearSolveError
 from fem_inverse.core.parallel import largest, on_root, total
-from fem_inverse.core.progress import progress
-from fem_inverse.solvers.bounds import Bounds
-from fem_inverse.solvers.linear.forms import Forms
+from fem_inverse.priors.bounds import Bounds
+from fem_inverse.solvers.linear.dual import DualSystem
 from fem_inverse.solvers.linear.newton import Iterate, Newton
-from fem_inverse.solvers.linear.problem import Point
 from fem_inverse.solvers.linear.systems import DenseSystem
 from fem_inverse.solvers.linear.working_set import WorkingSet
+from fem_inverse.solvers.loop import Iteration, iterate
+from fem_inverse.solvers.minimiser import Point
 
-_MOST_STEPS, _MOST_SWEEPS = 40, 300
+# A projection gains a digit in four sweeps, so one that needs this many is not of a mass matrix.
+_MOST_SWEEPS = 300
 # The least eigenvalue of a mass matrix, in units of the lumped one.
 _LEAST_MASS = 0.2
 
@@ -38,64 +40,70 @@ class _Dual:
     square: float
 
 
-class Projected:
-    def __init__(self, forms: Forms, bounds: Bounds, linf: bool) -> None:
-        self.forms, self.problem, self.columns = forms, forms.problem, forms.columns
-        self.bounds, self.linf, self.space = bounds, linf, forms.problem.model.domain
+class Projected(Iteration[_Dual]):
+    # Where it works it takes about ten, and the interior-point method is there for the rest.
+    most_steps = 40
+
+    def __init__(self, system: DualSystem, bounds: Bounds, linf: bool, tolerance: float) -> None:
+        self.system, self.problem, self.columns, self.comm = system, system.problem, system.columns, system.problem.comm
+        self.bounds, self.linf, self.space, self._tolerance = bounds, linf, system.problem.domain, tolerance
         self._low, self._high = bounds.lower - self.problem.guess, bounds.upper - self.problem.guess
         gram = self.space.gram_entries()
         sums = np.bincount(gram.rows - self.space.offset, np.abs(gram.values), self.space.local_size)
         self._greatest_mass = largest(self.problem.comm, sums / self.space.weights)
-        self._rows, self._picker = np.zeros((self.space.local_size, 0)), WorkingSet(self.columns, forms.capacity)
+        self._rows, self._picker = np.zeros((self.space.local_size, 0)), WorkingSet(self.columns, system.capacity)
 
     @property
     def applies(self) -> bool:
         """The projection is cheap only for a mass matrix."""
-        return self._greatest_mass < 4 and (self.forms.capacity > 0 if self.linf else self.forms.holds_all)
+        return self._greatest_mass < 4 and (self.system.capacity > 0 if self.linf else self.system.holds_all)
 
-    def minimise(self, start: Point, alpha: float | None, level: float | None, tolerance: float) -> Point | None:
+    def minimise(self, start: Point, alpha: float | None, level: float | None) -> Point | None:
         """From the coefficients of `start`. None if the method does not get there."""
-        try:
-            return self._iterate(start, alpha, level, tolerance)
-        except LinearSolveError:
-            return None
-
-    def _iterate(self, start: Point, alpha: float | None, level: float | None, tolerance: float) -> Point | None:
-        problem, columns = self.problem, self.columns
         if not self.linf:
-            columns.add_all()
+            self.columns.add_all()
         if start.norm == 0 or not self._fetch_rows():
             return None
-        stage = problem.stage("bounded", alpha, level, q=problem.space.labels, x=self.space.labels)
-        first = stage.saved_or(q=start.coefficients, x=np.zeros(self.space.local_size), damping=1e-3, steps=0)
-        dual, damping = self._at(columns.pick(first["q"]), first["x"]), first["damping"]
-        for steps in range(first["steps"], _MOST_STEPS):
-            stage.reach(q=columns.spread(dual.q), x=dual.x, damping=damping, steps=steps)
-            predicted = problem.observe(dual.x)
-            point = self._point(dual, predicted, alpha, level, steps)
-            gap = point.details["duality_gap"]
-            progress(f"bounded fit, step {steps}: {len(columns)} readings, duality gap {gap:.1e}")
-            if gap <= tolerance:
-                return point
-            if point.alpha < 1e-4 * start.alpha and level is not None:
-                return None  # the multipliers run away, as they do when the level is out of reach
-            if self.linf:
-                reached = level or point.alpha * np.abs(dual.q).sum()
-                inside, sizes = columns.spread(np.ones(len(columns), bool)), np.abs(predicted - problem.data)
-                # Readings that are met as well as the set is would only slow the steps.
-                reached = max(reached, (reached + problem.peak(sizes * inside)) / 2)
-                excess = np.where(problem.used & ~inside, sizes - reached, -np.inf)
-                columns.add(self._picker.spread_out(excess, max(16, int(np.count_nonzero(dual.q)) // 2)))
-                if len(columns) > self.forms.capacity or not self._fetch_rows():
-                    return None
-                dual = _Dual(
-                    np.pad(dual.q, (0, len(columns) - len(dual.q))), dual.x, columns.pick(predicted), dual.square
-                )
-            following, length = self._step(dual, point.alpha, level, damping * min(gap, 1.0), min(gap, 1.0))
-            dual, damping = following, damping * (0.1 if length == 1 else 1.0 if length > 0.1 else 30.0)
-            if damping > 1e6:
+        self._alpha, self._level, self._first_alpha = alpha, level, start.alpha
+        stage = self.problem.stage("bounded", alpha, level, q=self.problem.space.labels, x=self.space.labels)
+        try:
+            first = self.restored({"q": start.coefficients, "x": np.zeros(self.space.local_size), "damping": 1e-3})
+            dual, done = iterate(self, first, stage)
+        except LinearSolveError:
+            return None
+        return self._point(dual) if done else None
+
+    def snapshot(self, dual: _Dual) -> dict[str, Any]:
+        return {"q": self.columns.spread(dual.q), "x": dual.x, "damping": self._damping}
+
+    def restored(self, saved: dict[str, Any]) -> _Dual:
+        self._damping = saved["damping"]
+        return self._at(self.columns.pick(saved["q"]), saved["x"])
+
+    def is_done(self, dual: _Dual) -> bool:
+        self._latest = self._point(dual)
+        self._gap = self._latest.details["duality_gap"]
+        return self._gap <= self._tolerance
+
+    def describe(self, dual: _Dual) -> str:
+        return f"bounded fit, step {self.steps}: {len(self.columns)} readings, duality gap {self._gap:.1e}"
+
+    def step(self, dual: _Dual) -> _Dual | None:
+        problem, columns, point, gap = self.problem, self.columns, self._latest, min(self._gap, 1.0)
+        if point.alpha < 1e-4 * self._first_alpha and self._level is not None:
+            return None  # the multipliers run away, as they do when the level is out of reach
+        if self.linf:
+            reached = self._level or point.alpha * np.abs(dual.q).sum()
+            inside, sizes = columns.spread(np.ones(len(columns), bool)), np.abs(point.predicted - problem.data)
+            # Readings that are met as well as the set is would only slow the steps.
+            reached = max(reached, (reached + problem.peak(sizes * inside)) / 2)
+            columns.add(self._picker.spread_out(np.where(problem.used & ~inside, sizes - reached, -np.inf), dual.q))
+            if len(columns) > self.system.capacity or not self._fetch_rows():
                 return None
-        return None
+            dual = replace(dual, q=np.pad(dual.q, (0, len(columns) - len(dual.q))), u=columns.pick(point.predicted))
+        dual, length = self._newton_step(dual, point.alpha, self._level, self._damping * gap, gap)
+        self._damping *= 0.1 if length == 1 else 1.0 if length > 0.1 else 30.0
+        return dual if self._damping <= 1e6 else None
 
     def _fetch_rows(self) -> bool:
         new = self.columns.representers(self._rows.shape[1])
@@ -105,11 +113,11 @@ class Projected:
 
     def _at(self, q: Array, near: Array) -> _Dual:
         """The projection, by Nesterov's method. With a mass matrix it gains a digit in four sweeps."""
-        space, force, comm = self.space, self._rows @ q, self.problem.comm
+        space, load, comm = self.space, self._rows @ q, self.problem.comm
         lengths, root = 1 / (self._greatest_mass * space.weights), (_LEAST_MASS / self._greatest_mass) ** 0.5
         x = ahead = near
         for sweep in range(_MOST_SWEEPS):
-            before, x = x, np.minimum(np.maximum(ahead + lengths * (force - space.gram(ahead)), self._low), self._high)
+            before, x = x, np.minimum(np.maximum(ahead + lengths * (load - space.gram(ahead)), self._low), self._high)
             ahead = x + (1 - root) / (1 + root) * (x - before)
             if sweep % 4 == 3 and largest(comm, np.abs(x - before)) <= 1e-11 * largest(comm, np.abs(x)):
                 return _Dual(q, x, total(comm, x @ self._rows), space.inner(x, x))
@@ -131,20 +139,25 @@ class Projected:
     def _price(self, q: Array, alpha: float, level: float | None) -> float:
         return alpha * self._size(q) ** 2 / 2 if level is None else level * self._size(q)
 
-    def _point(self, dual: _Dual, predicted: Array, alpha: float | None, level: float | None, steps: int) -> Point:
-        problem = self.problem
+    def _point(self, dual: _Dual) -> Point:
+        problem, predicted, level = self.problem, self.problem.observe(dual.x), self._level
         misfit = (problem.peak if self.linf else problem.rms)(predicted - problem.data)
-        alpha = alpha or (level or 0.0) / (self._size(dual.q) or 1e-300)
+        alpha = self._alpha or (level or 0.0) / (self._size(dual.q) or 1e-300)
         primal = (misfit**2 + alpha * dual.square) / 2
         gap = abs(primal + alpha * self._objective(dual, alpha, None)) / primal if primal > 0 else 0.0
-        details = {"duality_gap": gap if level is None else max(gap, abs(misfit / level - 1)), "newton_steps": steps}
+        details: dict[str, Any] = {
+            "duality_gap": gap if level is None else max(gap, abs(misfit / level - 1)),
+            "newton_steps": self.steps,
+        }
         details |= {"binding": int(np.count_nonzero(dual.q))} if self.linf else {}
         solution = np.where(dual.x <= self._low, self.bounds.lower, self.bounds.clip(problem.guess + dual.x))
         solution = np.where(dual.x >= self._high, self.bounds.upper, solution)
-        coefficients, norm = self.columns.spread(dual.q), dual.square**0.5
-        return Point(alpha, coefficients, predicted, misfit, norm, details | {"method": "working-set"}, solution)
+        details |= {"method": "working-set"}
+        return Point(alpha, misfit, dual.square**0.5, predicted, details, self.columns.spread(dual.q), solution)
 
-    def _step(self, dual: _Dual, alpha: float, level: float | None, damping: float, gap: float) -> tuple[_Dual, float]:
+    def _newton_step(
+        self, dual: _Dual, alpha: float, level: float | None, damping: float, gap: float
+    ) -> tuple[_Dual, float]:
         columns, problem = self.columns, self.problem
         free = (dual.x > self._low) & (dual.x < self._high)
         # With the lumped mass this Hessian is slightly off, which costs a step or two and spares all solves.

@@ -11,7 +11,7 @@ from fem_inverse.core.ksp_options import default_options
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.progress import progress
 from fem_inverse.core.resources import Owner
-from fem_inverse.solvers.bounds import Bounds
+from fem_inverse.priors.bounds import Bounds
 from fem_inverse.solvers.linear.problem import Problem
 
 _OPTIONS = {"tao_type": "bqnls", "tao_max_it": 20_000, "tao_max_funcs": 100_000, "tao_gatol": 0.0, "tao_grtol": 0.0}
@@ -21,7 +21,7 @@ def bounded_least_squares(
     problem: Problem, bounds: Bounds, alpha: float, start: Array, size: float, tolerance: float
 ) -> tuple[Array, float, int]:
     """The solution, a bound on its relative duality gap, and the count of steps. `size` is that of x − guess."""
-    space, matrix = problem.model.domain, problem.model.matrix
+    space, matrix = problem.domain, problem.model.matrix
     # TAO's inner product is Euclidean, so it gets unknowns in which the lumped mass is the identity.
     units, signal = (
         size * np.sqrt(problem.dot(space.weights, np.ones(len(start))) / space.weights),

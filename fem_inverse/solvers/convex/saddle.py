@@ -57,7 +57,7 @@ class Saddle(Owner):
                 "readings times unknowns for a model that solves no PDE; use a coarser mesh or a shorter record"
             )
         states = 0 if form is None else form.states
-        self._sizes = [problem.model.domain.local_size, readings.local_size, states, states]
+        self._sizes = [problem.domain.local_size, readings.local_size, states, states]
         self._counts = np.array(comm.allgather(self._sizes))
         x, zeta, state, adjoint = range(4)
         if form is None:

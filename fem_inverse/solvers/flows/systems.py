@@ -29,10 +29,10 @@ _FEW_UNKNOWNS = 50
 
 @dataclass(frozen=True)
 class Linearisation:
-    """`force` is −½ the derivative of Φ, and `penalty` what violated bounds add to the diagonal of its Hessian."""
+    """Of Φ/2. `penalty` is what violated bounds add to the diagonal of its Hessian."""
 
     state: State
-    force: Array
+    negative_derivative: Array
     penalty: Array
 
 
@@ -91,12 +91,12 @@ class Regularised:
 
     def _drift(self, time: float, u: Array, at: Linearisation) -> Array:
         """ẋ."""
-        downhill = self.domain.riesz(at.force)
+        descent = self.domain.riesz(at.negative_derivative)
         if self.domain.size <= _FEW_UNKNOWNS:
             with Owner() as scope:
                 solver = _dense_solver(self._dense_hessian(time, at), scope)
-                return solver.solve(self.domain.gather(downhill))[self.domain.owned]
-        return self._system.solve(at.state.x, self.schedule(time), downhill, self.tolerance, penalty=at.penalty)
+                return solver.solve(self.domain.gather(descent))[self.domain.owned]
+        return self._system.solve(at.state.x, self.schedule(time), descent, self.tolerance, penalty=at.penalty)
 
     def velocity(self, time: float, u: Array) -> Array:
         return self._drift(time, u, self.linearised(time, u))
@@ -154,7 +154,7 @@ class InverseFree(Regularised):
         sizes, entries = ((self.domain.local_size, self.domain.size),) * 2, self._rows(u).flatten(order="F")
         with Owner() as scope:
             inverse = scope.own(PETSc.Mat().createDense(sizes, array=entries, comm=self.domain.comm))
-            return multiply(inverse, self.domain.riesz(at.force))
+            return multiply(inverse, self.domain.riesz(at.negative_derivative))
 
     def velocity(self, time: float, u: Array) -> Array:
         at = self.linearised(time, u)

@@ -22,7 +22,7 @@ class Columns:
         self.indices = np.zeros(0, dtype=int)
         self.gram = np.zeros((0, 0))
         self._representers: list[Array] | None = []
-        self._stage = problem.stage("columns", places=problem.space.labels, block=problem.model.domain.labels)
+        self._stage = problem.stage("columns", places=problem.space.labels, block=problem.domain.labels)
         if saved := self._stage.saved:
             mine = np.flatnonzero(saved["places"])
             order = np.argsort(joined(problem.comm, saved["places"][mine]))
@@ -53,7 +53,7 @@ class Columns:
             else:
                 self._stage.keep(**{f"block.{len(self._representers)}": representers})
                 self._representers.append(representers)
-                duals = model.domain.gram(representers)
+                duals = self.problem.domain.gram(representers)
                 block = total(self.problem.comm, np.vstack([kept.T @ duals for kept in self._representers]))
             block[start:] = (block[start:] + block[start:].T) / 2
             self.gram[:stop, start:stop], self.gram[start:stop, :stop] = block, block.T
@@ -74,7 +74,7 @@ class Columns:
             return None
         ends = np.cumsum([kept.shape[1] for kept in self._representers])
         later = [kept[:, first - end :] for kept, end in zip(self._representers, ends, strict=True) if end > first]
-        return np.hstack([np.zeros((self.problem.model.domain.local_size, 0)), *later])
+        return np.hstack([np.zeros((self.problem.domain.local_size, 0)), *later])
 
     def predict(self, coefficients: Array) -> Array:
         """The prediction at all readings, from coefficients on this set."""

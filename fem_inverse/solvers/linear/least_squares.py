@@ -1,84 +1,60 @@
-"""Minimisers of ½ mean(|Kx − y|²) + ½α‖x‖²."""
+"""The minimiser of ½ mean(|Kx − y|²) + ½α‖x‖², which is one linear solve."""
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.parallel import on_root, total
 from fem_inverse.core.progress import progress
-from fem_inverse.solvers.linear.forms import Forms
-from fem_inverse.solvers.linear.problem import Point, Stalled
-from fem_inverse.solvers.linear.search import falling_root
+from fem_inverse.solvers.linear.dual import DualSystem, LinearMinimiser
 from fem_inverse.solvers.linear.systems import DenseSystem
+from fem_inverse.solvers.minimiser import Point
 
+# Hutchinson's estimate of a trace in the hundreds is then good to a few per cent.
 _PROBES = 6
 
 
-class LeastSquaresPath:
-    linf = False
+class LeastSquares(LinearMinimiser):
+    """With `traces`, each point has its degrees of freedom."""
 
-    def __init__(self, forms: Forms) -> None:
-        self.forms, self.problem = forms, forms.problem
-        self.history: list[dict] = []
-        self.dense = forms.holds_all
+    def __init__(self, system: DualSystem, traces: bool = False) -> None:
+        super().__init__(system)
+        self.traces, self.dense = traces, system.holds_all
         if self.dense:
-            forms.columns.add_all()
-        self._spectrum: Array | None = None
+            system.columns.add_all()
 
-    @property
-    def scale(self) -> float:
-        return self.problem.scale
-
-    def measure(self, values: Array) -> float:
-        return self.problem.rms(values)
-
-    def solve(self, alpha: float, count_freedom: bool = False) -> Point:
-        """With `count_freedom`, the details give the trace of the map from readings to fitted values."""
+    def at(self, alpha: float, near: Point | None = None, tolerance: float = 0.0) -> Point:
         problem = self.problem
-        stage = problem.stage("least squares", alpha, count_freedom, pair=problem.space.labels)
+        stage = problem.stage("least squares", alpha, self.traces, pair=problem.space.labels)
         if stage.saved:
-            (q, u), details = stage.saved["pair"].T.copy(), stage.saved["details"]
+            (q, u), trace = stage.saved["pair"].T.copy(), stage.saved["details"].get("freedom", np.nan)
         else:
-            q, u, details = self._minimise(alpha, count_freedom)
-            stage.reach(pair=[q, u], details=details)
-        method = "working-set" if self.dense else self.forms.whole_name
-        point = problem.point(alpha, q, u, self.measure(u - problem.data), method=method, **details)
-        self.history.append(point.record())
+            q, u, trace = self._solve(alpha)
+            stage.reach(pair=[q, u], details={"freedom": trace} if self.traces else {})
+        method = "working-set" if self.dense else self.system.whole_name
+        point = problem.point(alpha, q, u, self.measure(u - problem.data), method=method)
+        point.degrees_of_freedom = trace
         progress(f"least squares at α = {alpha:.3g}: RMS residual {point.misfit:.4g}")
         return point
 
-    def _minimise(self, alpha: float, count_freedom: bool) -> tuple[Array, Array, dict[str, float]]:
-        problem, columns, details = self.problem, self.forms.columns, {}
-        ridge = np.divide(alpha, problem.weights, out=np.full(len(problem.used), np.inf), where=problem.used)
+    def _solve(self, alpha: float) -> tuple[Array, Array, float]:
+        problem, columns, ridge = self.problem, self.system.columns, self.problem.ridge(alpha)
         if self.dense:
             with DenseSystem(columns.gram) as system:
                 short = on_root(problem.comm, partial(system.solve, columns.pick(ridge), columns.pick(problem.data)))
-            q, u = columns.spread(short), columns.predict(short)
-            if count_freedom:
-                details["freedom"] = float(np.sum(self._eigenvalues() / (self._eigenvalues() + alpha)))
-        else:
-            probes = problem.probes(_PROBES if count_freedom else 0)
-            block = self.forms.whole.solve(ridge, np.column_stack([problem.data, probes]))
-            q, u = block[:, 0], problem.predict(block[:, 0])
-            if count_freedom:
-                fitted = probes - np.where(problem.used, ridge, 0.0)[:, None] * block[:, 1:]
-                details["freedom"] = float(total(problem.comm, np.sum(probes * fitted))) / _PROBES
-        return q, u, details
+            trace = np.sum(self.eigenvalues / (self.eigenvalues + alpha)) if self.traces else np.nan
+            return columns.spread(short), columns.predict(short), float(trace)
+        probes = problem.probes(_PROBES * self.traces)
+        block = self.system.whole.solve(ridge, np.column_stack([problem.data, probes]))
+        fitted = probes - np.where(problem.used, ridge, 0.0)[:, None] * block[:, 1:]
+        trace = total(problem.comm, np.sum(probes * fitted)) / _PROBES if self.traces else np.nan
+        return block[:, 0], problem.predict(block[:, 0]), float(trace)
 
-    def _eigenvalues(self) -> Array:
-        if self._spectrum is None:
-            roots, gram = np.sqrt(self.forms.columns.pick(self.problem.weights)), self.forms.columns.gram
-            self._spectrum = on_root(
-                self.problem.comm, lambda: np.linalg.eigvalsh(gram * np.outer(roots, roots)).clip(0)
-            )
-        return self._spectrum
-
-    def meet(self, level: float) -> Point:
-        """The discrepancy principle: the α at which the RMS residual is `level`."""
-        point, found = falling_root(self.solve, lambda p: np.log(p.misfit / level), self.problem.scale, 1e-6)
-        if not found and point.misfit > level:
-            raise Stalled(self.problem.unreachable(level), point)
-        return point
+    @cached_property
+    def eigenvalues(self) -> Array:
+        """Of G, with its rows and columns weighted."""
+        roots, gram = np.sqrt(self.system.columns.pick(self.problem.weights)), self.system.columns.gram
+        return on_root(self.problem.comm, lambda: np.linalg.eigvalsh(gram * np.outer(roots, roots)).clip(0))

@@ -9,17 +9,19 @@ The paper takes full steps, which can cycle. Here each step ends at the exact mi
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import LinearSolveError
+from fem_inverse.core.journal import Stage
 from fem_inverse.core.parallel import largest, total
-from fem_inverse.core.progress import progress
 from fem_inverse.solvers.linear.systems import System
+from fem_inverse.solvers.loop import Iteration, iterate
 
+# The paper's factor for γ.
 _GROWTH = 10.0
 # Raising γ before the active set has settled makes later steps crawl, so this is generous.
 _STEPS_FOR_EACH_GAMMA = 50
@@ -43,11 +45,10 @@ class Iterate:
 
 
 @dataclass
-class Newton:
+class Newton(Iteration[Iterate]):
     """The iteration for one α. With `fixed_bound`, c stays as given: the Morozov form (Remark 4.7).
 
     `log` gains (γ, the number of readings that entered or left the active set) at every step.
-    `after_step` is called with each iterate and its γ.
     """
 
     system: System
@@ -57,7 +58,8 @@ class Newton:
     scale: float
     fixed_bound: bool = False
     log: list[tuple[float, int]] = field(default_factory=list)
-    after_step: Callable[[Iterate, float], None] = lambda state, gamma: None
+    stage: Stage | None = None
+    nested = True
 
     def run(self, state: Iterate, gamma: float, tolerance: float) -> Iterate:
         """Raise γ until the bound holds to `tolerance`·c, or as far as rounding allows."""
@@ -109,20 +111,32 @@ class Newton:
 
     def settle(self, state: Iterate, gamma: float, steps: int) -> tuple[Iterate, bool]:
         """Newton steps at one γ, until the active set repeats, which proves optimality (Proposition 4.5)."""
-        comm = self.system.comm
-        for _ in range(steps):
-            active = self._active(state)
-            target = self._newton_point(state, active, gamma)
-            if total(comm, np.count_nonzero(self._active(target) != active)) == 0:
-                self.log.append((gamma, 0))
-                self.after_step(target, gamma)
-                return target, True
-            state = self._line_search(state, target, active, gamma)
-            changed = total(comm, np.count_nonzero((self._active(state) != active).any(axis=0)))
-            self.log.append((gamma, changed))
-            progress(f"Newton step {len(self.log)}: γ = {gamma:.0e}, {changed} readings changed sides")
-            self.after_step(state, gamma)
-        return state, False
+        self.comm, self._gamma, self.most_steps, self._repeated = self.system.comm, gamma, steps, False
+        return iterate(self, state, self.stage)
+
+    def is_done(self, state: Iterate) -> bool:
+        return self._repeated
+
+    def step(self, state: Iterate) -> Iterate:
+        active = self._active(state)
+        target = self._newton_point(state, active, self._gamma)
+        self._repeated = total(self.comm, np.count_nonzero(self._active(target) != active)) == 0
+        state = target if self._repeated else self._line_search(state, target, active, self._gamma)
+        changed = 0 if self._repeated else total(self.comm, np.count_nonzero((self._active(state) != active).any(0)))
+        self.log.append((self._gamma, changed))
+        return state
+
+    def describe(self, state: Iterate) -> str:
+        return f"Newton step {len(self.log)}: γ = {self._gamma:.0e}, {self.log[-1][1]} readings changed sides"
+
+    def snapshot(self, state: Iterate) -> dict[str, Any]:
+        gamma = self.log[-1][0] if self.log else None
+        return {"iterate": [state.q, state.u, *state.excess], "c": state.c, "gamma": gamma, "log": list(self.log)}
+
+    def restored(self, saved: dict[str, Any]) -> Iterate:
+        q, u, *excess = saved["iterate"].T.copy()
+        self.log = list(saved["log"])
+        return Iterate(q, u, saved["c"], np.array(excess))
 
     def _active(self, state: Iterate) -> Array:
         return (state.excess > 0) & (self.weights > 0)
@@ -173,10 +187,4 @@ class Newton:
             low, high = (low, t) if slope > 0 else (t, high)
             root = t - slope / (curvature + extra) if curvature + extra > 0 else low
             t = root if low < root < high else (low + high) / 2
-        return replace(
-            state,
-            q=state.q + t * dq,
-            u=state.u + t * du,
-            c=state.c + t * dc,
-            excess=state.excess + t * change,
-        )
+        return Iterate(state.q + t * dq, state.u + t * du, state.c + t * dc, state.excess + t * change)

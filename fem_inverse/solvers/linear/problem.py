@@ -7,7 +7,6 @@ So the solvers work with q and u alone. Each row of K is first divided by its re
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -19,42 +18,17 @@ from fem_inverse.core.journal import Labels, Stage, journal_of
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.operator import LinearOperator
 from fem_inverse.core.parallel import anywhere, total
-from fem_inverse.solvers.readings import Readings
+from fem_inverse.solvers.minimiser import Point
+from fem_inverse.solvers.setting import Setting
 
 
-@dataclass
-class Point:
-    """The minimiser for one α. `misfit` is measured in the norm of the data term.
+class Problem(Setting):
+    """A copy of `setting`, for its own linear model or for the tangent `model`."""
 
-    `solution` is there where the coefficients do not give it.
-    """
+    model: LinearOperator
 
-    alpha: float
-    coefficients: Array
-    predicted: Array
-    misfit: float
-    norm: float
-    details: dict[str, Any] = field(default_factory=dict)
-    solution: Array | None = None
-
-    def record(self) -> dict[str, Any]:
-        return {"alpha": self.alpha, "misfit": self.misfit, "norm": self.norm, **self.details}
-
-
-class Stalled(Exception):
-    """A solver or a rule could go no further than `point`. The message is for the user."""
-
-    def __init__(self, reason: str, point: Point) -> None:
-        super().__init__(reason)
-        self.point = point
-
-
-class Problem(Readings):
-    """A model, its readings, their errors and the prior guess."""
-
-    def __init__(self, model: LinearOperator, values: Any, errors: Any = None, guess: Any = None) -> None:
-        super().__init__(model, values, errors, guess)
-        self.model = model
+    def __init__(self, setting: Setting, model: LinearOperator | None = None) -> None:
+        vars(self).update(setting.parts(), model=model or setting.model, limits=None)
         self.centre(self.guess)
 
     def centre(self, guess: Array) -> None:
@@ -63,15 +37,33 @@ class Problem(Readings):
         self.start = self.model(guess) if anywhere(self.comm, guess) else self.model.background
         self.data = np.where(np.isnan(self.measured), 0.0, (self.measured - self.start) / self.errors)
 
+    def restate(self, setting: Setting, measured: Array, factors: Array) -> float:
+        """Fit other values, with `factors` on the weights. Returns the sum by which those were divided."""
+        self.measured, weights = measured, setting.weights * factors
+        self.use(weights > 0)
+        self.weights = weights / (share := float(total(self.comm, weights.sum())))
+        self.data = np.where(self.used, (measured - self.start) / self.errors, 0.0)
+        return share
+
     def stage(self, name: str, *key: float | None, **layouts: Labels) -> Stage:
         """A stage for checkpoints, which also goes by this problem's data."""
         return Stage(self.comm, name, lambda: [self.count, self.rms(self.data), *key], **layouts)
 
     def representers(self, coefficients: Array) -> Array:
-        return self.model.representers(coefficients / by_row(self.errors, coefficients))
+        weighed = coefficients / by_row(self.errors, coefficients)
+        if self.domain.metric is self.model.domain.metric:
+            return self.model.representers(weighed)  # a model may know a short cut for its own prior
+        return self.domain.riesz(multiply(self.model.matrix, weighed, transpose=True))
+
+    def ridge(self, alpha: float) -> Array:
+        """That of the least-squares fit."""
+        return np.divide(alpha, self.weights, out=np.full(len(self.used), np.inf), where=self.used)
 
     def solution(self, point: Point) -> Array:
         return self.guess + self.representers(point.coefficients) if point.solution is None else point.solution
+
+    def fitted(self, point: Point) -> Array:
+        return self.start + self.errors * point.predicted
 
     def observe(self, block: Array) -> Array:
         return multiply(self.model.matrix, block) / by_row(self.errors, block)
@@ -87,7 +79,7 @@ class Problem(Readings):
             return space.labels()
         if (identities := space.identities()) is None:
             # Readings with no place differ by their rows of K.
-            rows = space.gather(multiply(self.model.matrix, self.model.domain.random(0)))
+            rows = space.gather(multiply(self.model.matrix, self.domain.random(0)))
             identities = np.argsort(np.argsort(rows, kind="stable"))[space.owned]
         return identities
 
@@ -105,10 +97,10 @@ class Problem(Readings):
         probes = np.column_stack([self.probes(3), self.used])
         probes[:, -1] /= np.sqrt(self.count)
         representers = self.representers(probes)
-        squares = total(self.comm, np.sum(representers * self.model.domain.gram(representers)))
+        squares = total(self.comm, np.sum(representers * self.domain.gram(representers)))
         if not squares > 0:
             raise InputError("no reading depends on the unknown; do all sensors sit where the value is fixed?")
         return float(squares) / (3 * self.count + 1)
 
     def point(self, alpha: float, q: Array, u: Array, misfit: float, **details: Any) -> Point:
-        return Point(alpha, q, u, misfit, max(self.dot(q, u), 0.0) ** 0.5, details)
+        return Point(alpha, misfit, max(self.dot(q, u), 0.0) ** 0.5, u, details, q)

@@ -11,31 +11,42 @@ from functools import partial
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.recursion import HasRecursion
-from fem_inverse.core.sweeps import add_row, advance, compiled, read, retreat, transposed_bands
-from fem_inverse.solvers.linear.problem import Problem
+from fem_inverse.core.parallel import anywhere
+from fem_inverse.core.space import Space
+from fem_inverse.kernels.recursion import Recursion
+from fem_inverse.kernels.sweeps import add_row, advance, compiled, pivots, read, retreat, transposed_bands
 from fem_inverse.solvers.linear.systems import Inverse
 
 
+def markov_chain(space: Space, recursion: Recursion) -> tuple[Array, Array] | None:
+    """For this rank's nodes, aₖ and vₖ such that ‖x‖² = Σ (xₖ − aₖ·xₖ₋₁)²/vₖ. None unless M is tridiagonal."""
+    gram = space.gram_entries()
+    if anywhere(space.comm, gram.values[np.abs(gram.rows - gram.columns) > 1]):
+        return None
+    rows, found = gram.rows - space.offset, np.zeros(space.local_size)
+    diagonal, below = (np.bincount(rows, gram.values * (gram.rows - gram.columns == k), len(found)) for k in (0, 1))
+    recursion.relay((1,), partial(pivots, diagonal, below, found), backward=True)
+    return -below / found, 1 / found
+
+
 class SmootherInverse(Inverse):
-    def __init__(self, problem: Problem, ridge: Array) -> None:
-        assert isinstance(problem.model, HasRecursion)
-        self.recursion, self.errors = problem.model.recursion, problem.errors
-        model, finite = self.recursion, np.isfinite(ridge)[self.recursion.order]
+    def __init__(self, model: Recursion, chain: tuple[Array, Array], errors: Array, ridge: Array) -> None:
+        self.recursion, self.errors, (self.decay, variance) = model, errors, chain
+        finite = np.isfinite(ridge)[model.order]
         # The sweeps see the active readings alone, in the order of time.
         self.active, self.size = model.order[finite], len(model.start) + 2
         count, ends = len(self.active), np.r_[0, np.cumsum(finite)][model.ends]
         self.arrays = (*model.arrays[:4], ends, model.sensors[finite], model.shares[finite])
         self.gains, self.spreads = np.zeros((count, self.size)), np.zeros(count)
         noise = (ridge * self.errors**2)[self.active]
-        sweep = partial(_factorise, self.arrays, model.decay, model.variance, noise, self.gains, self.spreads)
+        sweep = partial(_factorise, self.arrays, self.decay, variance, noise, self.gains, self.spreads)
         model.relay((self.size, self.size), sweep)
 
     def __call__(self, target: Array) -> Array:
         model, values = self.recursion, (target * self.errors)[self.active]
-        model.relay((self.size,), partial(_filter, self.arrays, model.decay, self.gains, values))
+        model.relay((self.size,), partial(_filter, self.arrays, self.decay, self.gains, values))
         values /= self.spreads
-        model.relay((self.size,), partial(_smooth, self.arrays, model.decay, self.gains, values), backward=True)
+        model.relay((self.size,), partial(_smooth, self.arrays, self.decay, self.gains, values), backward=True)
         result = np.zeros_like(target)
         result[self.active] = values
         return result * self.errors

@@ -9,7 +9,7 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.ksp_options import saddle_point
 from fem_inverse.core.linear_solver import LinearSolver
 from fem_inverse.core.matrices import multiply, scaled_rows
-from fem_inverse.core.operator import HasStateEquation
+from fem_inverse.core.operator import StateEquation
 from fem_inverse.core.resources import Owner
 from fem_inverse.solvers.linear.problem import Problem
 from fem_inverse.solvers.linear.systems import Inverse
@@ -22,10 +22,8 @@ class StateInverse(Inverse):
     matrix with the inverse of the mass matrix.
     """
 
-    def __init__(self, problem: Problem, ridge: Array) -> None:
-        assert isinstance(problem.model, HasStateEquation)
-        equation = problem.model.state_equation
-        A, B, M = equation.system.matrix, equation.load, equation.domain.matrix
+    def __init__(self, equation: StateEquation, problem: Problem, ridge: Array) -> None:
+        A, B, M = equation.system.matrix, equation.load, problem.domain.metric.matrix
         self.probe, self.errors, self.ridge = equation.probe, problem.errors, ridge
         with Owner() as scope:
             weighted = scope.own(scaled_rows(self.probe, 1 / (ridge * self.errors**2)))

@@ -5,6 +5,7 @@ It is a weighted least-squares fit. A reading outside the set has an infinite ri
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Protocol
 
 from mpi4py import MPI
@@ -67,9 +68,6 @@ class DenseSystem(Owner):
 class Inverse(Owner):
     """An approximate inverse of the system for one ridge."""
 
-    def __init__(self, problem: Problem, ridge: Array) -> None:
-        raise NotImplementedError
-
     def __call__(self, target: Array) -> Array:
         raise NotImplementedError
 
@@ -77,7 +75,7 @@ class Inverse(Owner):
 class KrylovSystem:
     """G applied through the model, on all ranks. With a good inverse, a few iterations suffice."""
 
-    def __init__(self, problem: Problem, inverse: type[Inverse] | None) -> None:
+    def __init__(self, problem: Problem, inverse: Callable[[Array], Inverse] | None) -> None:
         self.problem, self.inverse = problem, inverse
         self.comm, self.predict = problem.comm, problem.predict
 
@@ -108,7 +106,7 @@ class KrylovSystem:
                 solver = LinearSolver(matrix, "newton_", krylov("cg", "none", 20000), check=check)
             else:
                 # Flexible GMRES, since at large γ rounding makes the inverse slightly nonlinear.
-                inverse = scope.own(self.inverse(self.problem, ridge))
+                inverse = scope.own(self.inverse(ridge))
                 options = krylov("fgmres", "python", 300) | {"ksp_gmres_restart": 100}
                 solver = LinearSolver(matrix, "newton_", options, lambda r: inverse(spread(r))[active], check=check)
             return spread(scope.own(solver).solve(targets[active]))

@@ -7,21 +7,22 @@ from functools import partial
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.journal import pause
 from fem_inverse.core.parallel import bounding_box, joined, largest, on_root
-from fem_inverse.core.progress import progress
 from fem_inverse.solvers.linear.columns import Columns
 from fem_inverse.solvers.linear.newton import Iterate, Newton
 from fem_inverse.solvers.linear.systems import DenseSystem
+from fem_inverse.solvers.loop import Iteration, iterate
 
+# A block of solves this wide costs little more than one.
 _FEWEST_ADDED = 16
-_ROUNDS = 200
 
 
-class WorkingSet:
+class WorkingSet(Iteration[Iterate]):
+    most_steps = 200
+
     def __init__(self, columns: Columns, capacity: int) -> None:
         self.columns, self.capacity, self.problem = columns, capacity, columns.problem
-        space = self.problem.space
+        space, self.comm = self.problem.space, self.problem.comm
         points = space.labels()[:, None] * 1.0 if space.points is None else space.points
         low, high = bounding_box(space.comm, points)
         self.positions = (points - low) / (np.max(high - low) or 1.0)
@@ -31,28 +32,31 @@ class WorkingSet:
 
         `distance`, up to 1, is how far that start is expected to be from the answer, as a share of the bound.
         """
-        problem, columns, reached = self.problem, self.columns, np.inf
-        for _ in range(_ROUNDS):
-            outside = problem.used & ~columns.spread(np.ones(len(columns), bool))
-            excess = np.where(outside, state.excess.max(axis=0), -np.inf)
-            worst = largest(problem.comm, excess)
-            if worst <= tolerance * state.c and reached <= tolerance:
-                return state, True
-            if reached < np.inf or not columns.pick(problem.used).any():
-                binding = int(np.count_nonzero(columns.pick(state.q)))
-                added = self.spread_out(excess, max(_FEWEST_ADDED, binding // 2))
-                if len(columns) + len(added) > self.capacity:
-                    break
-                columns.add(added)
-                distance = max(min(worst / state.c, 1.0) if state.c > 0 else 1.0, min(reached, 1.0))
-            # Solving the small problem much better than it stands for the large one would be wasted.
-            reached = max(tolerance, distance * 1e-2) if worst > 1e-2 * state.c else tolerance
-            state, feasible = self._solve_on_set(newton, state, distance, reached)
-            progress(f"working set of {len(columns)} readings: bound {state.c:.6g}, exceeded by {worst:.2g}")
-            pause(problem.comm)
-            if not feasible:
-                return state, True
-        return state, False
+        self._newton, self._tolerance, self._distance = newton, tolerance, distance
+        self._reached, self._feasible = np.inf, True
+        return iterate(self, state)
+
+    def is_done(self, state: Iterate) -> bool:
+        outside = self.problem.used & ~self.columns.spread(np.ones(len(self.columns), bool))
+        self._excess = np.where(outside, state.excess.max(axis=0), -np.inf)
+        self._worst = largest(self.comm, self._excess)
+        return not self._feasible or (self._worst <= self._tolerance * state.c and self._reached <= self._tolerance)
+
+    def step(self, state: Iterate) -> Iterate | None:
+        columns, worst, tolerance = self.columns, self._worst, self._tolerance
+        if self._reached < np.inf or not columns.pick(self.problem.used).any():
+            added = self.spread_out(self._excess, columns.pick(state.q))
+            if len(columns) + len(added) > self.capacity:
+                return None
+            columns.add(added)
+            self._distance = max(min(worst / state.c, 1.0) if state.c > 0 else 1.0, min(self._reached, 1.0))
+        # Solving the small problem much better than it stands for the large one would be wasted.
+        self._reached = max(tolerance, self._distance * 1e-2) if worst > 1e-2 * state.c else tolerance
+        state, self._feasible = self._solve_on_set(self._newton, state, self._distance, self._reached)
+        return state
+
+    def describe(self, state: Iterate) -> str:
+        return f"working set of {len(self.columns)} readings: bound {state.c:.6g}, exceeded by {self._worst:.2g}"
 
     def _solve_on_set(self, newton: Newton, state: Iterate, distance: float, tolerance: float) -> tuple[Iterate, bool]:
         columns = self.columns
@@ -72,9 +76,9 @@ class WorkingSet:
         hopeless = newton.fixed_bound and np.max(end.excess * rows[:, 1]) > max(tolerance, 1e-4) * end.c
         return state, not hopeless
 
-    def spread_out(self, excess: Array, count: int) -> Array:
-        """Up to `count` readings that break the bound: the worst of each neighbourhood, worst first."""
-        space = self.problem.space
+    def spread_out(self, excess: Array, q: Array) -> Array:
+        """Readings that break the bound, half as many as bind in `q`: the worst of each neighbourhood, worst first."""
+        space, count = self.problem.space, max(_FEWEST_ADDED, int(np.count_nonzero(q)) // 2)
         local = np.flatnonzero(excess > 0)
         rows = np.column_stack([excess[local], local + space.offset, self.positions[local]])
         dimension = self.positions.shape[1]

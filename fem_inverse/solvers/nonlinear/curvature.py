@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.errors import InputError
 from fem_inverse.core.operator import Bilinear
 from fem_inverse.core.parallel import largest
 from fem_inverse.solvers.nonlinear.functional import Functional, State
@@ -19,9 +20,9 @@ def spectrum(functional: Functional, state: State, steps: int) -> tuple[Array, A
     Half the Hessian of Φ is this plus α, and the derivative of S is this over −α.
     """
     domain, x = functional.domain, state.x
-    pulled = functional.transposed(x, state.residual)
+    back_projection = functional.transposed(x, state.residual)
     # The difference of two derivatives is exact at any distance for a bilinear model.
-    reach = (1.0 if isinstance(functional.model, Bilinear) else 1e-6) * _size(functional, state, pulled)
+    reach = (1.0 if isinstance(functional.model, Bilinear) else 1e-6) * _size(functional, state, back_projection)
     basis: list[Array] = []
     images: list[Array] = []
     vector = domain.random(0)
@@ -35,20 +36,20 @@ def spectrum(functional: Functional, state: State, steps: int) -> tuple[Array, A
         step = reach / largest(domain.comm, np.abs(basis[-1]))
         curved = functional.transposed(x, functional.tangent(x, basis[-1]))
         functional.work["forward"] += 1  # the derivative at another point needs the state there
-        images.append(curved - (functional.transposed(x + step * basis[-1], state.residual) - pulled) / step)
+        images.append(curved - (functional.transposed(x + step * basis[-1], state.residual) - back_projection) / step)
         vector = domain.riesz(images[-1])
     projected = np.array([[functional.dot(u, image) for image in images] for u in basis])
     values, vectors = domain.comm.bcast(np.linalg.eigh((projected + projected.T) / 2))
     return values, np.column_stack(basis) @ vectors
 
 
-def _size(functional: Functional, state: State, pulled: Array) -> float:
+def _size(functional: Functional, state: State, back_projection: Array) -> float:
     """Of x; or, at zero, of the step down the gradient that would account for the misfit."""
     comm = functional.comm
     if size := largest(comm, np.abs(state.x)):
         return size
-    gradient = functional.domain.riesz(pulled)
-    slope = functional.dot(gradient, pulled)
+    gradient = functional.domain.riesz(back_projection)
+    slope = functional.dot(gradient, back_projection)
     return largest(comm, np.abs(gradient)) * state.misfit**2 / slope if slope > 0 else 1.0
 
 
@@ -95,3 +96,15 @@ def guaranteed_radius(functional: Functional, state: State, noise: float, source
     return float(
         (room * noise / (A + 2 * B * functional.domain.norm(state.x)) + np.sqrt(room * noise)) / (3 + np.sqrt(3))
     )
+
+
+def squared_norm(functional: Functional, state: State) -> float:
+    """‖F′‖², by the power method."""
+    domain, size = functional.domain, 0.0
+    vector = domain.riesz(domain.weights * (domain.random(0) + 1))
+    for _ in range(8):
+        vector = vector / domain.norm(vector)
+        vector = domain.riesz(functional.transposed(state.x, functional.tangent(state.x, vector)))
+        if not (size := domain.norm(vector)) > 0:
+            raise InputError("no reading depends on the unknown at the start; check the model, or give another guess")
+    return size

@@ -19,11 +19,11 @@ from fem_inverse.core.operator import HasColumnNorms
 from fem_inverse.core.parallel import anywhere, largest, on_root, total
 from fem_inverse.core.residuals import Accuracy, Check
 from fem_inverse.core.resources import Owner
-from fem_inverse.core.space import GramSpace
 from fem_inverse.solvers.nonlinear.functional import Functional
 
 # Directions that are kept, and the numbers that they may take over all ranks.
 _REMEMBERED, _REMEMBERED_NUMBERS = 30, 30_000_000
+# Each cut is another inexact solve, and the next step goes on from where this one ends.
 _MOST_CUTS = 4
 # As a share of the prior's own weight, enough to hold an entry still in the preconditioner.
 _FIXED = 1e12
@@ -50,7 +50,7 @@ class GaussNewton:
         self._stage.keep(vectors=[vector for triple in self._memory for vector in triple] or None)
 
     def solve(
-        self, x: Array, alpha: float, downhill: Array, tolerance: float, free: Array | None = None, penalty: Any = 0.0
+        self, x: Array, alpha: float, descent: Array, tolerance: float, free: Array | None = None, penalty: Any = 0.0
     ) -> Array:
         """The step in the `free` entries, by default in all. `penalty` adds to the diagonal."""
         functional, domain, dot = self.functional, self.functional.domain, self.functional.dot
@@ -96,29 +96,29 @@ class GaussNewton:
             riesz = self._riesz(x, alpha, free, scope)
             matrix = scope.own(shell_matrix(domain.comm, (domain.local_size,) * 2, times, times))
             solver = scope.own(LinearSolver(matrix, "gauss_newton_", options, precondition, check=lambda: check))
-            step = solver.solve(kept(domain.gram(downhill)))
+            step = solver.solve(kept(domain.gram(descent)))
             functional.work["krylov"] += solver.iterations
         return step
 
-    def solve_within(self, x: Array, alpha: float, downhill: Array, tolerance: float, free: Array) -> Array:
+    def solve_within(self, x: Array, alpha: float, descent: Array, tolerance: float, free: Array) -> Array:
         """A step that stays within the bounds. Merely cutting it off there would upset the fit of the rest."""
         functional, domain, bounds = self.functional, self.functional.domain, self.functional.bounds
         assert bounds is not None
-        force = domain.gram(downhill)
-        first = step = self.solve(x, alpha, downhill, tolerance, free)
+        right = domain.gram(descent)
+        first = step = self.solve(x, alpha, descent, tolerance, free)
         for _ in range(_MOST_CUTS):
             passing = (x + step < bounds.lower) | (x + step > bounds.upper)
             if not anywhere(domain.comm, passing & free):
                 break
             step, free = bounds.clip(x + step) - x, free & ~passing
-            left = force - functional.transposed(x, functional.tangent(x, step)) - alpha * domain.gram(step)
+            left = right - functional.transposed(x, functional.tangent(x, step)) - alpha * domain.gram(step)
             step = step + self.solve(x, alpha, domain.riesz(left * free), max(tolerance, 0.1), free)
-        return step if functional.dot(force, step) > 0.1 * functional.dot(force, first) else first
+        return step if functional.dot(right, step) > 0.1 * functional.dot(right, first) else first
 
     def _riesz(self, x: Array, alpha: float, free: Array | None, scope: Owner) -> Callable[[Array], Array]:
         """The inverse of the prior's matrix plus a diagonal, which stands for the misfit and for what is held fixed."""
         shift = self._curvature(x) / alpha
-        if free is not None and isinstance(self.functional.domain, GramSpace):
+        if free is not None and not self.functional.domain.metric.is_diagonal:
             shift = shift + _FIXED * ~free
         domain = self.functional.domain
         return domain.shifted_riesz(shift, scope) if anywhere(domain.comm, shift) else domain.riesz

@@ -1,140 +1,159 @@
-"""Nonlinear fits whose objective has kinks: the L∞ misfit, or a total-variation or L¹ prior.
+"""The minimiser of any other fit: a nonlinear one with kinks, or one whose data term is not a plain norm.
 
-Each step is the convex fit of the linearised model, kinks and all. A smooth least-squares fit gives the
-start, so few steps are left to take.
+Each step is the convex fit of a surrogate, which agrees with the objective to first order: the model's tangent,
+kinks and all, with weights on the readings. A line search makes it safe.
 """
 
 from __future__ import annotations
 
-import time
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any, Protocol
 
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.errors import NotConverged
-from fem_inverse.core.operator import Operator
-from fem_inverse.core.progress import progress
-from fem_inverse.core.result import Result
-from fem_inverse.solvers.bounds import Bounds
-from fem_inverse.solvers.convex.terms import prior_value
-from fem_inverse.solvers.linear.fit import fit_l2, fit_linf
-from fem_inverse.solvers.linear.rules import Chooser
-from fem_inverse.solvers.linearised import Linearised
-from fem_inverse.solvers.nonlinear.functional import Failure, Functional, State
+from fem_inverse.core.parallel import anywhere
+from fem_inverse.priors.terms import prior_value
+from fem_inverse.solvers.linear.dual import DualSystem
+from fem_inverse.solvers.linear.linearised import Linearised
+from fem_inverse.solvers.linear.problem import Problem
+from fem_inverse.solvers.loop import Iteration, iterate
+from fem_inverse.solvers.minimiser import Minimiser, Point, Solutions, Stalled
+from fem_inverse.solvers.nonlinear.functional import Functional, State
+from fem_inverse.solvers.setting import Setting
 
-_MOST_STEPS = 100
-# The share of the objective that one more step may still promise.
-_TOLERANCE = 1e-5
+# The share of the objective that one more step may still promise. A linear model's steps reuse their solves.
+_TOLERANCE, _LINEAR_TOLERANCE = 1e-5, 1e-7
 
 
-def fit_sequential(
-    model: Operator,
-    values: Any,
-    linf: bool,
-    alpha: str | float,
-    noise: float | None,
-    errors: Any,
-    guess: Any,
-    smooth: Result,
-    bounds: Bounds | None,
-) -> Result:
-    """Minimise ½·misfit² + α·R(x − guess), from the least-squares fit `smooth`. Collective."""
-    started = time.perf_counter()
-    functional = Functional(model, values, errors, guess, bounds)
-    limits = {} if bounds is None else vars(bounds)
-    fit = partial(fit_linf, keep_outliers=True) if linf else fit_l2
-    search = _Search(functional, partial(fit, values=values, errors=errors, guess=functional.guess, **limits), linf)
-    state, failure = functional.first(smooth.solution), None
-    if not linf and isinstance(alpha, str):
-        alpha, noise = "discrepancy", max(smooth.details.get("noise_level") or 0.0, state.misfit)
-        explanation = f"A smooth fit came first. {smooth.details['alpha_explanation']} This one is as close."
-        search.details["alpha_explanation"] = explanation
-    try:
-        state = search.run(state, alpha, noise)
-    except Failure as stopped:
-        state, failure = stopped.state, str(stopped)
-    misfit, prior = search.parts(state)
-    details = search.details | {"misfit": misfit, "solution_norm": (2 * prior) ** 0.5, "method": "sequential"}
-    details |= {"alpha_rule": smooth.details["alpha_rule"] if isinstance(alpha, str) else "given"}
-    result = Result(
-        model, state.x, functional.measured, state.fitted, functional.used, search.alpha, failure is None,
-        failure or "the objective is stationary", smooth.seconds + functional.comm.bcast(time.perf_counter() - started),
-        search.history, details, [*model.warnings, *search.warnings], functional.errors, bounds,
-    )  # fmt: skip
-    if failure is not None:
-        raise NotConverged(result)
-    return result
-
-
-@dataclass
-class _Search:
-    functional: Functional
-    fit: Any
+class Term(Protocol):
     linf: bool
-    alpha: float = np.nan
-    history: list[dict[str, Any]] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    is_norm: bool
 
-    def parts(self, state: State) -> tuple[float, float]:
-        functional = self.functional
-        misfit = functional.peak(state.residual) if self.linf else state.misfit
-        return misfit, prior_value(functional.domain, state.x - functional.guess)
+    def misfit(self, setting: Setting, fitted: Array) -> float: ...
+
+    def factors(self, setting: Setting, fitted: Array) -> Array: ...
+
+    def precisions(self, setting: Setting, fitted: Array) -> Array: ...
+
+
+class Sequential(Minimiser, Iteration[State]):
+    """`solver` solves a surrogate. `proposal`, if set, is the answer to the next one."""
+
+    problem: Functional
+    # Reweighting converges only linearly.
+    most_steps = 300
+    proposal: Point | None = None
+
+    def __init__(
+        self, functional: Functional, term: Term, form: str, solver: Callable[..., AbstractContextManager[Solutions]]
+    ) -> None:
+        self.problem, self.term, self.linf, self.comm = functional, term, term.linf, functional.comm
+        self._form, self._solver, self._latest = form, solver, functional.origin
+        self._system: DualSystem | None = None
+
+    @property
+    def scale(self) -> float:
+        return self.surrogate(self._latest)[0].problem.scale
+
+    @property
+    def start(self) -> Point:
+        return self._point(self._latest, np.inf)
+
+    def surrogate(self, state: State, factors: Array | None = None, fitted: Any = None) -> tuple[DualSystem, float]:
+        """Its weights sum to one, so its α is ours over the second number. By default it agrees at `state`."""
+        functional, model = self.problem, self.problem.model
+        if self._system is None or not model.is_linear:
+            tangent = None if model.is_linear else Linearised(model, state.x, state.fitted)
+            self._system = DualSystem(Problem(functional, tangent), self._form)
+        fitted = state.fitted if fitted is None else fitted
+        factors = self._factors(fitted) if factors is None else factors
+        share = self._system.problem.restate(functional, functional.nearest(fitted), factors)
+        return self._system, 1.0 if self.linf else share
+
+    def _factors(self, fitted: Array) -> Array:
+        return self.term.factors(self.problem, fitted) * self.problem.binding(fitted)
+
+    def at(self, alpha: float, near: Point | None = None, tolerance: float = 0.0) -> Point:
+        return self._minimise(alpha, None, tolerance)
+
+    def within(self, level: float) -> Point:
+        return self._minimise(np.nan, level, 0.0)
+
+    def _minimise(self, alpha: float, level: float | None, tolerance: float) -> Point:
+        self._alpha, self._level, self._rows = alpha, level, list[dict[str, Any]]()
+        self._tolerance = max(tolerance, _LINEAR_TOLERANCE if self.problem.model.is_linear else _TOLERANCE)
+        self._recent, self._is_guess = [self._parts(self._latest)], False
+        self._latest, done = iterate(self, self._latest)
+        if not done:
+            raise self._stalled(
+                f"the fit did not settle in {self.steps} steps; use a larger α or noise level", self._latest
+            )
+        return replace(self._point(self._latest, self._alpha), rows=self._rows, is_guess=self._is_guess)
+
+    def _parts(self, state: State) -> tuple[float, float]:
+        functional = self.problem
+        return self.term.misfit(functional, state.fitted), prior_value(functional.domain, state.x - functional.guess)
 
     def _value(self, misfit: float, prior: float) -> float:
-        return misfit**2 / 2 + self.alpha * prior
+        return misfit**2 / 2 + (self._alpha * prior if prior else 0.0)
 
-    def run(self, state: State, alpha: str | float, noise: float | None) -> State:
-        functional, recent = self.functional, [self.parts(state)]
-        for steps in range(_MOST_STEPS):
-            step = self._convex_fit(state, alpha, noise)
-            if steps == 0:
-                kept = ("fit", "alpha_explanation", "noise_level", "noise_given", "rounding_step")
-                self.details = {key: step.details.get(key) for key in kept} | self.details
-                if isinstance(alpha, str):
-                    # The rule has found a misfit, and the later steps hold to it.
-                    alpha, noise = "discrepancy", step.details.get("noise_level") or step.details["misfit"]
-            if isinstance(alpha, str) and not self.linf:
-                noise = max(noise or 0.0, step.details["misfit"])  # the rule may have allowed for chance
-            self.alpha = step.alpha
-            self.warnings = step.warnings if steps == 0 else [w for w in self.warnings if w != Chooser.GUESS_MEETS]
-            if step.details["solution_norm"] == 0:
-                home = functional.first(step.solution)
-                if not isinstance(alpha, str) or self.parts(home)[0] <= (noise or 0.0):
-                    if not isinstance(alpha, str) and recent[-1][1] > 0:
-                        state, recent = home, [self.parts(home)]
-                        continue
-                    self.warnings = step.warnings
-                    return home
-                state = functional.first((state.x + home.x) / 2)
-                continue
-            value = self._value(*recent[-1])
-            promised = value - self._value(step.details["misfit"], step.details["solution_norm"] ** 2 / 2)
-            misfit, prior = recent[-1]
-            self.history.append({"alpha": self.alpha, "misfit": misfit, "norm": (2 * prior) ** 0.5})
-            progress(f"convex step {steps + 1}: misfit {misfit:.5g}, {promised / value:.1e} of the objective to gain")
-            within = not isinstance(alpha, str) or misfit <= (noise or 0.0) * (1 + 10 * _TOLERANCE)
-            if promised <= _TOLERANCE * value and within:
-                return state
-            state = self._move(state, step.solution - state.x, max(self._value(*parts) for parts in recent), promised)
-            recent = [*recent[-1:], self.parts(state)]
-        raise Failure(f"the fit did not settle in {_MOST_STEPS} steps; use a larger α or noise level", state)
+    def _point(self, state: State, alpha: float) -> Point:
+        misfit, prior = self._parts(state)
+        return replace(
+            self.problem.point(state, alpha), misfit=misfit, norm=(2 * prior) ** 0.5, details={"method": "sequential"}
+        )
 
-    def _convex_fit(self, state: State, alpha: str | float, noise: float | None) -> Result:
+    def _stalled(self, reason: str, state: State) -> Stalled:
+        return Stalled(reason, replace(self._point(state, self._alpha), rows=self._rows))
+
+    def is_done(self, state: State) -> bool:
+        """Solve the surrogate, and see what it promises."""
+        functional, (misfit, prior) = self.problem, self._recent[-1]
+        if not anywhere(self.comm, functional.binding(state.fitted)):
+            # Every reading lies within its interval, so only the prior is left.
+            self._target, self._promised, self._is_guess = functional.guess, self._value(0.0, prior), prior == 0
+            return self._is_guess
+        system, share = self.surrogate(state) if self.proposal is None else (self._system, 1.0)
+        assert system is not None
         try:
-            return self.fit(Linearised(self.functional.model, state.x, state.fitted), alpha=alpha, noise=noise)
-        except NotConverged as stalled:
-            self.alpha = stalled.result.alpha
-            raise Failure(str(stalled), state) from stalled
+            with self._solver(system, self.linf) as solutions:
+                step = self.proposal or (
+                    solutions.within(self._level) if self._level else solutions.at(self._alpha / share)
+                )
+        except Stalled as stalled:
+            self._alpha = stalled.point.alpha * share
+            raise self._stalled(str(stalled), state) from stalled
+        self._alpha, self.proposal, self._target = step.alpha * share, None, system.problem.solution(step)
+        within = self._level is None or misfit <= self._level * (1 + 10 * self._tolerance)
+        if step.norm == 0:
+            self._promised, self._is_guess = np.inf, prior == 0 and within
+            return self._is_guess
+        here = system.problem.peak(state.residual) if self.linf else system.problem.rms(state.residual)
+        self._promised = self._value(here * share**0.5, prior) - self._value(step.misfit * share**0.5, step.norm**2 / 2)
+        self._rows.append({"alpha": self._alpha, "misfit": misfit, "norm": (2 * prior) ** 0.5})
+        return self._promised <= self._tolerance * self._value(misfit, prior) and within
 
-    def _move(self, state: State, step: Array, ceiling: float, promised: float) -> State:
-        """The ceiling is the greater of the last two values: a full step along a curved kink first goes up."""
+    def step(self, state: State) -> State:
+        functional = self.problem
+        if self._promised == np.inf:
+            # The tangent is content with the guess. If the model itself is not, try half way.
+            following = functional.first(self._target)
+            if self._level is not None and self._parts(following)[0] > self._level:
+                following = functional.first((state.x + following.x) / 2)
+            self._recent = [self._parts(following)]
+            return following
+        # A full step along a curved kink first goes up, so it may rise to the greater of the last two values.
+        ceiling = max(self._value(*parts) for parts in self._recent[-1 if functional.model.is_linear else -2 :])
         for length in 0.5 ** np.arange(20):
-            trial = self.functional.attempt(state.x + length * step)
-            slack = _TOLERANCE * ceiling / 10 - 0.1 * length * promised
-            if trial is not None and self._value(*self.parts(trial)) <= ceiling + slack:
-                return trial
-        raise Failure("no step lowers the objective; check the model's derivative with check_derivative", state)
+            if (trial := functional.attempt(state.x + length * (self._target - state.x))) is not None:
+                parts, slack = self._parts(trial), self._tolerance * ceiling / 10 - 0.1 * length * self._promised
+                if self._value(*parts) <= ceiling + slack:
+                    self._recent = [self._recent[-1], parts]
+                    return trial
+        raise self._stalled("no step lowers the objective; check the model's derivative with check_derivative", state)
+
+    def describe(self, state: State) -> str:
+        return f"convex step {self.steps}: misfit {self._recent[-1][0]:.5g}"

@@ -12,19 +12,19 @@ from fem_inverse.solvers.nonlinear.curvature import lowest_point, quartic
 from fem_inverse.solvers.nonlinear.functional import Functional, State
 
 
-def descent_step(functional: Functional, state: State, alpha: float, downhill: Array, exact: bool) -> Array:
+def descent_step(functional: Functional, state: State, alpha: float, descent: Array, exact: bool) -> Array:
     """To the minimum along the gradient: on the quartic of a bilinear model, else of the linearised one.
 
     With `exact`, that last estimate is refined on Φ itself.
     """
     if isinstance(functional.model, Bilinear):
-        unit = downhill / functional.domain.norm(downhill)
+        unit = descent / functional.domain.norm(descent)
         return lowest_point(quartic(functional, state, alpha, unit)) * unit
-    square = functional.domain.inner(downhill, downhill)
-    length = square / (functional.rms(functional.tangent(state.x, downhill)) ** 2 + alpha * square)
+    square = functional.domain.inner(descent, descent)
+    length = square / (functional.rms(functional.tangent(state.x, descent)) ** 2 + alpha * square)
     for _ in range(10 * exact):
         # The parabola with Φ's value and slope at the start, and its value here.
-        trial = functional.attempt(state.x + length * downhill)
+        trial = functional.attempt(state.x + length * descent)
         rise = np.inf if trial is None else trial.value(alpha) - state.value(alpha) + 2 * square * length
         if square * length < 1e-10 * state.value(alpha):
             break
@@ -32,10 +32,10 @@ def descent_step(functional: Functional, state: State, alpha: float, downhill: A
         length *= change
         if abs(change - 1) < 0.05:
             break
-    return length * downhill
+    return length * descent
 
 
-def paper_descent_step(functional: Functional, state: State, alpha: float, downhill: Array, noise: float) -> Array:
+def paper_descent_step(functional: Functional, state: State, alpha: float, descent: Array, noise: float) -> Array:
     """The step size (64) of the 2001 paper, which provably nears the minimiser, and is very short.
 
     Its ε is taken as large as the convexity theorem allows. Printed as a minimum, (56) is negative
@@ -43,7 +43,7 @@ def paper_descent_step(functional: Functional, state: State, alpha: float, downh
     """
     A, B = (norm / functional.smallest_error for norm in cast(Bilinear, functional.model).norms())
     domain = functional.domain
-    size, gradient = domain.norm(state.x), domain.norm(downhill)
+    size, gradient = domain.norm(state.x), domain.norm(descent)
     epsilon = alpha - 6 * B * noise if alpha > 6 * B * noise else alpha
     reach = (state.value(alpha) / alpha) ** 0.5
     slope = A + 2 * B * size
@@ -53,4 +53,4 @@ def paper_descent_step(functional: Functional, state: State, alpha: float, downh
     far_slope = A + 2 * B * (reach + domain.norm(functional.guess))
     c_1, c_2 = far_slope**2 + alpha + 6 * B * noise, 2 * far_slope * B
     M = slope**2 + B * state.misfit + alpha + 12 * gradient * slope * B + 12 * (gradient * B) ** 2
-    return min(c / gradient**2, c / ((c_1 + c_2 + B) * gradient**2), 1 / M) * downhill
+    return min(c / gradient**2, c / ((c_1 + c_2 + B) * gradient**2), 1 / M) * descent

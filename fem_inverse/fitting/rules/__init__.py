@@ -1,0 +1,1 @@
+"""The rules that choose α. Each asks a path for minimisers."""

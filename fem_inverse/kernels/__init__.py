@@ -1,0 +1,1 @@
+"""Compiled loops, and the recursion in time that a model and a solver share."""

@@ -1,0 +1,1 @@
+"""What is assumed of the unknown before any reading: the priors, their weights, and bounds."""

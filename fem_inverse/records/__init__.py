@@ -1,0 +1,1 @@
+"""Plain data that passes between files, models and fits."""

@@ -1,0 +1,83 @@
+"""What a model hands to the writers: plain arrays on rank 0, so that they need not know the model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Protocol, runtime_checkable
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.records.fit import FitRecord
+from fem_inverse.records.scan import Grid
+
+
+@dataclass(frozen=True)
+class MeshView:
+    """Fields at the vertices of triangles or tetrahedra. The first is the unknown.
+
+    In 3D it has only the tetrahedra that touch the three planes through `centre`.
+    """
+
+    points: Array
+    simplices: Array
+    fields: dict[str, Array]
+    axes: str
+    centre: Array | None = field(default=None, kw_only=True)
+
+
+@dataclass(frozen=True)
+class InterfaceView(MeshView):
+    """The fields are an interface's depth and elevation. A buried body has a reference depth."""
+
+    reference_depth: float | None
+
+
+@dataclass(frozen=True)
+class SeriesView:
+    """The unknown at the times of the readings, and the first and last time at which they determine it."""
+
+    times: Array
+    values: Array
+    determined: Array
+    sensors: int
+    like_readings: bool
+
+
+@dataclass(frozen=True)
+class ImageView:
+    """The activity and any attenuation map on a grid, whether that map was estimated, and the views' angles."""
+
+    grid: Grid
+    activity: Array
+    attenuation: Array | None
+    estimated: bool
+    angles: Array
+
+
+@dataclass(frozen=True)
+class Export:
+    """`solution` holds the columns of solution.csv, or None if that would be too large.
+
+    `write_fields` is collective, and writes the files for ParaView into a folder. `positions`, if
+    given, replaces the coordinates of the readings in fit.csv, and `order` is then that of its rows.
+    `deviation` and each of `samples` have the rows of `solution`. With `logarithmic`, the deviation is that
+    of the value's natural logarithm.
+    """
+
+    title: str
+    solution: dict[str, Array] | None
+    view: MeshView | SeriesView | ImageView | None = None
+    write_fields: Callable[[Path], None] | None = None
+    facts: dict[str, Any] = field(default_factory=dict)
+    positions: dict[str, Array] | None = None
+    order: Array | None = None
+    warnings: Sequence[str] = ()
+    deviation: Array | None = None
+    samples: Sequence[Array] = ()
+    logarithmic: bool = False
+
+
+@runtime_checkable
+class Exportable(Protocol):
+    def export(self, result: FitRecord) -> Export: ...
