@@ -19,6 +19,7 @@ from mpi4py import MPI  # noqa: F401
 import meshio
 import numpy as np
 import spect_files
+from support import SELF
 from test_meshes import DECK, PARTLY_GROUPED, WRITERS, unit_cells
 
 from fem_inverse import InputError, read_log, read_projections, read_sensors
@@ -72,7 +73,8 @@ def read(path):
         return read_stations(path, 1.0).readings.points
     if path.stem.endswith("log"):
         return np.asarray(read_log(path).times, float)
-    return clean(mesh_outline(path, 1.0, None) if path.stem == "outline" else read_raw_mesh(path), path).points
+    mesh = clean(SELF, mesh_outline(path, 1.0, None) if path.stem == "outline" else read_raw_mesh(path), path)
+    return mesh.points[mesh.cells]
 
 
 def damaged(data, random):

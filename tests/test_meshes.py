@@ -176,7 +176,7 @@ def test_appended_base64_arrays_are_decoded_one_by_one(tmp_path, monkeypatch):
 
 def test_cells_with_too_few_nodes_are_refused():
     with pytest.raises(InputError, match="too few nodes"):
-        clean(RawMesh(np.eye(3), [Block("triangle", np.zeros((1, 0), int))]), "a.vtu")
+        clean(SELF, RawMesh(np.eye(3), [Block("triangle", np.zeros((1, 0), int))]), "a.vtu")
 
 
 def test_a_field_on_an_upright_mesh(tmp_path):

@@ -71,6 +71,27 @@ def test_a_fault_in_the_last_slice_is_named_on_all_ranks(sliced, fault, message)
 
 
 @pytest.mark.parallel
+@pytest.mark.parametrize("fewest", [0, 10**9], ids=["slices", "whole"])
+def test_both_readers_clean_alike(shared_path, monkeypatch, fewest):
+    monkeypatch.setattr(slices, "FEWEST_CELLS", fewest)
+
+    def read(name, cells, **data):
+        mesh = meshio.Mesh(np.vstack([[np.nan] * 3, points]), [("quad", 1 + cells)], cell_data=data)
+        on_root(WORLD, lambda: mesh.write(shared_path / name))
+        return read_mesh(shared_path / name)
+
+    # The first node is unused. Region 2 repeats a cell of region 1, and has one collapsed to a line.
+    points, cells = unit_cells("quadrilateral", 1)
+    domain = read("a.xdmf", np.vstack([cells, cells[0, ::-1], cells[1, [0, 0, 1, 1]]]), region=[[1] * 9 + [2, 2]])
+    owned = domain.mesh.topology.index_map(2).size_local
+    assert [WORLD.allreduce((domain.region(number).entities < owned).sum()) for number in (1, 2)] == [18, 2]
+    assert domain.warnings == ["The mesh's cells (quadrilateral) were split into triangles."]
+    check_unit_box(domain)
+    with pytest.raises(InputError, match=r"b\.xdmf.*all its cells have repeated corners"):
+        read("b.xdmf", cells[:, [0, 0, 1, 1]])
+
+
+@pytest.mark.parallel
 @settings(max_examples=15)
 @given(st.integers(100, 3000), st.integers(2, 3), st.floats(0.5, 2))
 def test_bisection_deals_evenly_however_points_crowd(count, dimension, power):

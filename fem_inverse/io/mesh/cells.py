@@ -7,6 +7,8 @@ import numpy as np
 from fem_inverse.core.arrays import Array
 from fem_inverse.io.mesh.raw import Block
 
+# The shapes and node counts that need `with_centre_nodes`.
+WITHOUT_CENTRES = (("quadrilateral", 8), ("hexahedron", 20))
 _HEXAHEDRON_FACES = [[0, 3, 7, 4], [1, 2, 6, 5], [0, 1, 5, 4], [3, 2, 6, 7], [0, 1, 2, 3], [4, 5, 6, 7]]
 _HEXAHEDRON_FACE_EDGES = [
     [11, 19, 15, 16],

@@ -12,7 +12,6 @@ from fem_inverse.core.parallel import on_root, together
 from fem_inverse.fem.distribute import distribute, join
 from fem_inverse.fem.domain import Domain
 from fem_inverse.io.mesh.clean import clean
-from fem_inverse.io.mesh.clean_slices import clean_slices
 from fem_inverse.io.mesh.formats import MESH_SUFFIXES, read_raw_mesh
 from fem_inverse.io.mesh.raw import RawMesh
 from fem_inverse.io.mesh.slices import find_layout, read_slice
@@ -36,9 +35,9 @@ def read_mesh(
         decimal: For an outline, "point" or "comma", if its numbers do not show which.
     """
     if size is None and (layout := on_root(comm, lambda: find_layout(Path(path)))):
-        return join(comm, clean_slices(comm, read_slice(comm, layout, Path(path)), Path(path)))
+        return join(comm, clean(comm, read_slice(comm, layout, Path(path)), Path(path)))
     with together(comm):
-        serial = clean(_read(Path(path), size, decimal), Path(path)) if comm.rank == 0 else None
+        serial = clean(MPI.COMM_SELF, _read(Path(path), size, decimal), Path(path)) if comm.rank == 0 else None
     return distribute(comm, serial)
 
 

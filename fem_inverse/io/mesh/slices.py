@@ -14,14 +14,13 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.exchange import distinct_count, share
 from fem_inverse.core.parallel import joined, together
 from fem_inverse.io.mesh import xdmf
+from fem_inverse.io.mesh.cells import WITHOUT_CENTRES
 from fem_inverse.io.mesh.formats import SIZE_LIMIT, explained
 from fem_inverse.io.mesh.raw import REGION_NAMES, Block, RawMesh
 from fem_inverse.io.text import read_bytes
 
 # Smaller meshes cost one rank little, and get the better cuts of a graph partitioner.
 FEWEST_CELLS = 100_000
-# These gain nodes, which neighbours on other ranks would have to agree on.
-_WITHOUT_CENTRES = (("quadrilateral", 8), ("hexahedron", 20))
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,8 @@ def find_layout(path: Path) -> Layout | None:
 
 def _grid(grid: Element, first: bool, path: Path) -> Grid:
     topology = grid.findall("Topology")[0]
-    if (kind := xdmf.topology_type(topology)) == "mixed" or xdmf.cell_type(kind) in _WITHOUT_CENTRES:
+    # Cells without centres gain nodes, which neighbours on other ranks would have to agree on.
+    if (kind := xdmf.topology_type(topology)) == "mixed" or xdmf.cell_type(kind) in WITHOUT_CENTRES:
         raise _NeedsOneRank
     shape, width = xdmf.cell_type(kind)
     nodes, attributes = _table(topology, width, path), {}
@@ -115,7 +115,7 @@ def read_slice(comm: MPI.Comm, layout: Layout, path: Path) -> RawMesh:
         if tags is not None:
             tags = tags.astype(int)
             raw.blocks += Block(grid.shape, nodes).by_tag(tags, np.unique(joined(comm, np.unique(tags))))
-        elif grid.nodes.count:
+        else:
             raw.blocks.append(Block(grid.shape, nodes))
     return raw
 
