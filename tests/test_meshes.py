@@ -1,6 +1,8 @@
 """Mesh files. meshio and DOLFINx write them, so the readers are checked against other people's code."""
 
 import base64
+import tempfile
+import zlib
 from functools import partial
 
 import basix
@@ -15,6 +17,7 @@ from support import ROOT, SELF, WORLD, launch, scattered, square
 from fem_inverse import InputError, SourceProblem, read_mesh, read_sensors
 from fem_inverse.core.parallel import on_root
 from fem_inverse.io.mesh.clean import clean
+from fem_inverse.io.mesh.formats import read_raw_mesh
 from fem_inverse.io.mesh.raw import Block, RawMesh
 from fem_inverse.io.mesh.xdmf import import_h5py
 
@@ -158,20 +161,60 @@ def test_a_separate_part_with_no_dirichlet_value_is_refused(tmp_path):
         SourceProblem(read_mesh(tmp_path / "two.vtu"), dirichlet={"xmin": 0})
 
 
-def test_appended_base64_arrays_are_decoded_one_by_one(tmp_path, monkeypatch):
+def write_triangle(path, place, packing, word="<u4"):
+    """A VTU file as VTK lays it out, with a field at the points and an empty array. meshio appends nothing."""
+    order = word[0]
+    arrays = {"Points": [0.0, 0, 0, 1, 0, 0, 0, 1, 0], "connectivity": [0, 1, 2], "offsets": [3], "types": [5]}
+    tags, appended = {}, b""
+    for name, values in (arrays | {"head": [1.0, 2, 3], "none": []}).items():
+        kind = "Float64" if name in ("Points", "head") else "Int64"
+        data = np.array(values, np.dtype(kind.lower()).newbyteorder(order)).tobytes()
+        header = [len(data)]
+        if packing == "zlib":
+            blocks = [zlib.compress(data[start : start + 16]) for start in range(0, len(data), 16)]
+            header, data = [len(blocks), 16, len(data) % 16, *map(len, blocks)], b"".join(blocks)
+        runs = [np.array(header, word).tobytes(), data]
+        runs = [b"".join(runs)] if packing == "joined" else runs
+        content = b"".join(runs if place == "raw" else map(base64.b64encode, runs))
+        tag = f'<DataArray Name="{name}" type="{kind}" ' + 'NumberOfComponents="3" ' * (name == "Points")
+        if place == "inline":
+            tags[name] = f'{tag}format="binary">\n{content.decode()}\n</DataArray>'
+        else:
+            tags[name], appended = f'{tag}format="appended" offset="{len(appended)}"/>', appended + content
+    head = (
+        f'<VTKFile type="UnstructuredGrid" header_type="UInt{8 * int(word[2])}" '
+        + f'byte_order="{"Big" if order == ">" else "Little"}Endian"'
+        + ' compressor="vtkZLibDataCompressor"' * (packing == "zlib")
+        + "><UnstructuredGrid><FieldData>{none}</FieldData>"
+        '<Piece NumberOfPoints="3" NumberOfCells="1"><PointData>{head}</PointData><Points>{Points}</Points>'
+        "<Cells>{connectivity}{offsets}{types}</Cells></Piece></UnstructuredGrid>"
+    ).format(**tags)
+    section = b'<AppendedData encoding="%b">\n_%b\n</AppendedData>' % (place.encode(), appended)
+    path.write_bytes(head.encode() + section * (place != "inline") + b"</VTKFile>")
+    return path
+
+
+@pytest.mark.parametrize("word", ["<u4", "<u8", ">u4"])
+@pytest.mark.parametrize(
+    ("place", "packing"),
+    [("inline", "apart"), ("base64", "joined"), ("base64", "apart"), ("base64", "zlib"), ("raw", ""), ("raw", "zlib")],
+)
+def test_base64_arrays_are_decoded_one_by_one(tmp_path, monkeypatch, place, packing, word):
     """As strictly as this, some Pythons will not decode a padded array with others behind it."""
     monkeypatch.setattr(base64, "b64decode", partial(base64.b64decode, validate=True))
-    arrays = {"Points": np.eye(3)[:, [1, 2, 0]] * [1, 1, 0], "connectivity": [0, 1, 2], "offsets": [3], "types": [5]}
-    tags, text = [], ""
-    for name, values in arrays.items():
-        kind, width, data = *(("Float64", 3) if name == "Points" else ("Int64", 1)), np.array(values).tobytes()
-        shape = f'NumberOfComponents="{width}"' * (width > 1)
-        tags.append(f'<DataArray Name="{name}" type="{kind}" {shape} format="appended" offset="{len(text)}"/>')
-        text += base64.b64encode(np.uint32(len(data)).tobytes() + data).decode()
-    piece = f'<Piece NumberOfPoints="3" NumberOfCells="1"><Points>{tags[0]}</Points><Cells>{"".join(tags[1:])}</Cells>'
-    grid = f'<UnstructuredGrid>{piece}</Piece></UnstructuredGrid><AppendedData encoding="base64">_{text}</AppendedData>'
-    path = write(tmp_path / "a.vtu", f'<VTKFile type="UnstructuredGrid" version="0.1">{grid}</VTKFile>')
-    assert "=" in text[:-2] and area(read_mesh(path)) == pytest.approx(0.5)
+    raw = read_raw_mesh(write_triangle(tmp_path / "a.vtu", place, packing, word))
+    assert raw.points.tolist() == [[0, 0, 0], [1, 0, 0], [0, 1, 0]]
+    assert [(block.shape, block.nodes.tolist()) for block in raw.blocks] == [("triangle", [[0, 1, 2]])]
+    assert raw.fields["head"].tolist() == [1, 2, 3]
+
+
+def test_the_copy_of_a_vtu_file_is_removed_or_its_lack_explained(tmp_path, monkeypatch):
+    path, scratch = write_triangle(tmp_path / "a.vtu", "base64", "joined"), tmp_path / "scratch"
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    with pytest.raises(InputError, match=r"a\.vtu.*set TMPDIR"):
+        read_mesh(path)
+    scratch.mkdir()
+    assert read_mesh(path).axes == "xy" and not any(scratch.iterdir())
 
 
 def test_cells_with_too_few_nodes_are_refused():

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import base64
 import contextlib
 import io
 import re
 from pathlib import Path
-from types import SimpleNamespace
-from unittest.mock import patch
 
 import numpy as np
 
 from fem_inverse.io.mesh.raw import Block, RawMesh, region_tags
+from fem_inverse.io.mesh.vtu import with_arrays_apart
 
 _SHAPES = {"line": "interval", "curve": "interval", "quad": "quadrilateral", "tetra": "tetrahedron"}
 _SHAPES |= {
@@ -20,19 +18,14 @@ _SHAPES |= {
 }
 
 
-def _first_run(text: str) -> bytes:
-    """meshio counts on decoding to stop at the first padding. Recent Pythons go on into the next array."""
-    end = text.find("=")
-    return base64.b64decode(text if end < 0 else text[: end + 1 + text.startswith("==", end)])
-
-
 def read_vtk(path: Path) -> RawMesh:
     import meshio
 
-    decoder = patch.object(meshio.vtu._vtu, "base64", SimpleNamespace(b64decode=_first_run, b64encode=base64.b64encode))
+    module = meshio.vtu if path.suffix.lower() == ".vtu" else meshio.vtk
+    readable = with_arrays_apart(path) if module is meshio.vtu else contextlib.nullcontext(path)
     # `meshio.read` prints its failures and exits; the format's own reader raises them.
-    with contextlib.redirect_stderr(io.StringIO()) as remarks, decoder:
-        mesh = (meshio.vtu if path.suffix.lower() == ".vtu" else meshio.vtk).read(str(path))
+    with readable as file, contextlib.redirect_stderr(io.StringIO()) as remarks:
+        mesh = module.read(str(file))
     if "cannot handle" in remarks.getvalue():
         raise ValueError("it has cells of an unknown type")
     tags = region_tags({name: np.concatenate(parts) for name, parts in mesh.cell_data.items()})
