@@ -46,6 +46,11 @@ def cell_nodes(mesh: dolfinx.mesh.Mesh) -> Array:
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
 
 
+def corner_count(mesh: dolfinx.mesh.Mesh) -> int:
+    count = mesh.ufl_cell().num_vertices
+    return count() if callable(count) else count
+
+
 def entity_nodes(mesh: dolfinx.mesh.Mesh, dimension: int, entities: Array) -> Array:
     # 0.9 divides by their number.
     return dolfinx.mesh.entities_to_geometry(mesh, dimension, entities) if len(entities) else np.zeros((0, 1), np.int32)

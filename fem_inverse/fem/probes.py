@@ -118,7 +118,7 @@ def _gaps(domain: Domain, points: Array, cells: Array, reach: float, rounding: f
     # Coordinates relative to the point, so that survey coordinates cost no digits.
     nodes = mesh.geometry.x.take(compat.cell_nodes(mesh).take(cells, axis=0), axis=0)
     nodes[..., :dimension] -= points[:, None]
-    chords = (nodes[:, a] - nodes[:, b] for a, b in combinations(range(_corner_count(domain)), 2))
+    chords = (nodes[:, a] - nodes[:, b] for a, b in combinations(range(compat.corner_count(mesh)), 2))
     sizes = np.sqrt(np.max([np.einsum("pd,pd->p", chord, chord) for chord in chords], axis=0))
     goal = np.zeros((len(cells), 3))
     if reach > 0:
@@ -131,15 +131,10 @@ def _gaps(domain: Domain, points: Array, cells: Array, reach: float, rounding: f
     return gap, place
 
 
-def _corner_count(domain: Domain) -> int:
-    count = domain.mesh.ufl_cell().num_vertices
-    return count() if callable(count) else count
-
-
 def _pull_back(domain: Domain, nodes: Array, goal: Array) -> tuple[Array, Array]:
     """The reference point that maps to `goal`, moved into the reference cell, and its image."""
     element = compat.coordinate_element(domain.mesh)
-    simplex = _corner_count(domain) == domain.dimension + 1
+    simplex = compat.corner_count(domain.mesh) == domain.dimension + 1
     if simplex and element.degree == 1:
         return _pull_back_straight(nodes, goal)
     place = np.full(goal.shape, 1 / (domain.dimension + 1) if simplex else 0.5)
