@@ -10,10 +10,10 @@ from fem_inverse.fitting.methods.linear import screened, solve_linear
 from fem_inverse.fitting.methods.method import Method
 from fem_inverse.fitting.methods.ramlau import Ramlau
 from fem_inverse.fitting.methods.surrogates import pilot_fit, solve_by_surrogates
-from fem_inverse.fitting.noise import Noise
+from fem_inverse.fitting.noise import Noise, estimate_scatter
 from fem_inverse.fitting.rules.automatic import Automatic
 from fem_inverse.fitting.rules.rule import Outcome, Rule
-from fem_inverse.fitting.term_choice import TAILS, decide_linear, decide_nonlinear
+from fem_inverse.fitting.term_choice import TAILS, choose_term
 from fem_inverse.solvers.linear.dual import FORMS, DualSystem
 from fem_inverse.solvers.linear.problem import Problem
 from fem_inverse.solvers.setting import Setting
@@ -46,23 +46,23 @@ class Default(Method):
             if is_same and pilot.choice.failure:
                 return pilot
         if isinstance(term, Undecided):
-            term, why = decide_nonlinear(setting, pilot)
+            residual = 0 * setting.errors if pilot is None else pilot.choice.point.state.residual
+            term, why = choose_term(setting, residual, 0.0, Noise.of(setting, noise))
             return _told(self.solve(setting, term, rule, noise), term, why)
         return solve_by_surrogates(setting, term, rule, Noise.of(setting, noise), self.name, pilot)
 
     def _linear(self, setting: Setting, term: DataTerm, rule: Rule, level: float | None) -> Outcome:
-        system = DualSystem(Problem(setting), self.name)
+        system = DualSystem(problem := Problem(setting), self.name)
         noise, has_tails, why = Noise.of(setting, level), False, None
-        if (
-            isinstance(term, Linf)
-            and (rule.name == "auto" or not term.keep_outliers)
-            and system.problem.peak(system.problem.data)
-        ):
+        has_signal = problem.peak(problem.data) > 0
+        if isinstance(term, Linf) and (rule.name == "auto" or not term.keep_outliers) and has_signal:
             noise, has_tails = screened(system, term, noise)
         if isinstance(term, Undecided):
-            term, why = decide_linear(system, noise)
-        if not term.is_norm:
-            return _told(self.solve(setting, term, rule, level), term, why)
+            residual, taken = 0 * problem.data, 0.0
+            if has_signal:
+                noise.scatter = scatter = noise.scatter or estimate_scatter(system)
+                residual, taken = scatter.fit.predicted - problem.data, scatter.fit.degrees_of_freedom / problem.count
+            term, why = choose_term(problem, residual, taken, noise)
         outcome = solve_linear(system, term.linf, rule, noise)
         outcome.choice.warnings[:0] = [TAILS] * (has_tails and term.linf)
         return _told(outcome, term, why)
