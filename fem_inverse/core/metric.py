@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from fem_inverse.core.arrays import Array, by_row
 from fem_inverse.core.ksp_options import Options
 from fem_inverse.core.linear_solver import LinearSolver
-from fem_inverse.core.matrices import BlockMap, add_diagonal, multiply, sparse_matrix
+from fem_inverse.core.matrices import BlockMap, Shell, add_diagonal, multiply, sparse_matrix
 from fem_inverse.core.resources import Owner
 
 
@@ -21,11 +21,11 @@ class Metric(Owner):
     """M is the diagonal matrix of `weights`. Every method takes a vector or a block, and is collective.
 
     Attributes:
-        root: Takes white noise to samples of covariance M⁻¹, where that is cheap and free of the numbering.
+        root: An L with L·Lᵀ = M⁻¹, where one is cheap and free of the numbering.
     """
 
     is_diagonal = True
-    root: BlockMap | None = None
+    root: Shell | None = None
 
     def __init__(self, comm: MPI.Comm, weights: Array) -> None:
         self.comm, self.weights = comm, weights

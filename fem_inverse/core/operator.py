@@ -116,6 +116,13 @@ class HasStateEquation(Protocol):
     state_equation: StateEquation
 
 
+@runtime_checkable
+class HasFixedState(Protocol):
+    """A model that marks the entries of its unknown at which the state has a Dirichlet value."""
+
+    fixed_unknowns: Array
+
+
 @dataclass(frozen=True)
 class Subset:
     """Some `rows` of this rank's readings, with the part of K that gives them and its transpose, both collective."""

@@ -82,9 +82,9 @@ class Space(Owner):
         self.shape: tuple[int, ...] = shape or (self.size,)
         if math.prod(self.shape) != self.size:
             raise InputError(f"an array of shape {self.shape} does not have the {self.size} entries of the weights")
-        self._is_grid = shape is not None or points is None
         steps = np.broadcast_to(spacing, len(self.shape))
         self._steps = {axis: float(step) for axis, step in enumerate(steps) if step > 0 and self.shape[axis] > 1}
+        self.has_neighbours = bool(self._steps) and (shape is not None or points is None)
         extent = math.prod(self.shape[axis] * step for axis, step in self._steps.items())
         self.length = extent ** (1 / max(len(self._steps), 1))
 
@@ -152,7 +152,7 @@ class Space(Owner):
         return float(total(self.comm, self.weights.sum()) / self.size / math.prod(self._steps.values()))
 
     def _multi_index(self) -> tuple[Array, ...]:
-        if not (self._is_grid and self._steps):
+        if not self.has_neighbours:
             raise InputError(
                 "this prior needs to know which unknowns are neighbours; give their space a shape of several "
                 "entries, or use the prior l2 or l1"

@@ -181,7 +181,7 @@ class LagrangeSpace(Space):
         super().__init__(mesh.comm, diagonal * volume / total(mesh.comm, diagonal.sum()), points)
         options = options if options["ksp_type"] == "preonly" else ksp_options.krylov("cg", "jacobi")
         self.mass = self.metric = self.own(SparseMetric(self.restricted(matrix, rows=True), options))
-        self.length = volume ** (1 / domain.dimension)
+        self.length, self.has_neighbours = volume ** (1 / domain.dimension), True
 
     def stiffness(self, tensor: Any = None) -> PETSc.Mat:
         mesh = self.space.mesh

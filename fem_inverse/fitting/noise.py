@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.parallel import anywhere, joined
+from fem_inverse.core.parallel import anywhere, joined, on_root
+from fem_inverse.fitting.coarse_grid import coarsened, has_grid
+from fem_inverse.fitting.likelihood import likelihood
 from fem_inverse.fitting.path import Path
+from fem_inverse.fitting.prior_search import LENGTHS, Search
 from fem_inverse.solvers.linear.dual import DualSystem
 from fem_inverse.solvers.linear.least_squares import LeastSquares
 from fem_inverse.solvers.minimiser import Point
@@ -20,6 +23,10 @@ from fem_inverse.solvers.setting import Setting
 ROUNDING_DEVIATION = 12**-0.5
 # So many distinct values show a step as well as all would, and one finer than this share of their gaps is no noise.
 _LEVELS = _FINEST_DIVISION = 2000
+# A rough prior can explain the noise away. It then takes more than this share of the degrees of freedom.
+_SUSPECT = 0.7
+# Estimates of the noise under two sound priors differ by less than this factor.
+_CLEARLY = 1.3
 
 
 def rounding_step(comm: MPI.Comm, values: Array) -> float | None:
@@ -109,5 +116,31 @@ def estimate_scatter(system: DualSystem, start: float | None = None, known: floa
         tries = (path.at(problem.scale / 10**decades) for decades in range(1, 9))
         if lower := next((point for point in tries if point.alpha < found.fit.alpha and surplus(point) > 0), None):
             other = nearest(lower.alpha)
-            return other if other.deviation < 0.8 * found.deviation else found
+            found = other if other.deviation < 0.8 * found.deviation else found
+    is_suspect = known is None and found.fit.degrees_of_freedom > _SUSPECT * problem.count and system.holds_all
+    if is_suspect and (deviation := _under_a_likelier_prior(system)) > _CLEARLY * found.deviation:
+        return estimate_scatter(system, found.fit.alpha, deviation)
     return found
+
+
+def _under_a_likelier_prior(system: DualSystem) -> float:
+    """The noise under the best of some smooth priors; or under the fit's own, if that is likelier."""
+    problem, columns = system.problem, system.columns
+    if not has_grid(problem.domain):
+        return 0.0
+    grid, used, least = (
+        coarsened(columns)[0],
+        columns.pick(problem.used),
+        problem.model.least_noise * problem.peak(problem.data),
+    )
+    # Readings of less weight are as if they had greater errors.
+    roots = np.sqrt(columns.pick(problem.weights) * problem.count)
+    grid, readings = replace(grid, rows=grid.rows * roots, flat=grid.flat * roots), roots * columns.pick(problem.data)
+
+    def compared() -> float:
+        own = likelihood((columns.gram * np.outer(roots, roots))[np.ix_(used, used)], readings[used], least)
+        with Search(grid, used, readings, least) as search:
+            rival = search.even(False, LENGTHS[::2]).found
+        return max(own, rival, key=lambda each: each.logarithm).deviation
+
+    return on_root(problem.comm, compared)

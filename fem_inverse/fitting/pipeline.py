@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,15 @@ import numpy as np
 from fem_inverse.core.errors import InputError, NotConverged, require_positive
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.parallel import anywhere
+from fem_inverse.core.resources import Owner
 from fem_inverse.fitting.combinations import offers_of, require_compatible
-from fem_inverse.fitting.data_terms import DataTerm
+from fem_inverse.fitting.data_terms import DataTerm, as_term
 from fem_inverse.fitting.methods.method import Method
+from fem_inverse.fitting.noise import Noise
 from fem_inverse.fitting.outliers import outlier_warning
+from fem_inverse.fitting.prior_choice import choose_prior
 from fem_inverse.fitting.result import Result
+from fem_inverse.fitting.rules.automatic import Automatic
 from fem_inverse.fitting.rules.rule import Rule
 from fem_inverse.fitting.weighting import WEIGHTINGS, sensitivity_weights
 from fem_inverse.priors.bounds import Bounds
@@ -48,14 +53,26 @@ def run(
     started = time.perf_counter()
     setting = Setting(model, values, errors, guess, Bounds.of(model, lower, upper))
     term.check(setting)
-    chosen, facts = _prior(setting, prior, weighting)
-    with chosen.on(model.domain) as setting.domain:
+    present, weights = setting.used, sensitivity_weights(setting) if weighting == "sensitivity" else None
+    with Owner() as scope:
+        if isinstance(prior, str) and prior == "auto":
+            found = choose_prior(setting, term, Noise.of(setting, noise), weights, scope)
+            rule = replace(rule, likeliest=found.likeliest) if isinstance(rule, Automatic) else rule
+            # The outliers are gone, and the prior that was chosen without them must not find others.
+            term, facts = as_term(term, keep_outliers=True), found.facts
+            chosen = found.prior
+        else:
+            plain = _named(setting, prior)
+            chosen, facts = plain if weights is None else Weighted(plain, weights), plain._facts(setting.domain)
+        if setting.domain.prior is not chosen:
+            setting.domain = scope.own(chosen.on(model.domain))
         require_compatible([method, rule], offers_of(setting, term, noise, rule.follows_noise))
         outcome = method.solve(setting, term, rule, noise)
         choice, problem, point = outcome.choice, outcome.problem, outcome.choice.point
         solution = problem.solution(point) if setting.bounds is None else setting.bounds.clip(problem.solution(point))
-    set_aside = setting.used & ~problem.used
+    set_aside = present & ~problem.used
     outliers = np.flatnonzero(setting.space.gather(set_aside)).tolist() if anywhere(setting.comm, set_aside) else []
+    facts |= {} if weights is None else {"weighting": weighting}
     is_used = not np.isnan(point.norm)
     details = {"fit": term.name, **(facts if is_used else {}), "alpha_rule": rule.name}
     details |= {"alpha_explanation": choice.explanation, "noise_level": choice.noise, "noise_given": noise}
@@ -90,12 +107,7 @@ def run(
     return result
 
 
-def _prior(setting: Setting, prior: Prior | str | None, weighting: str | None) -> tuple[Prior, dict[str, Any]]:
-    """The prior, and what the result says of it."""
+def _named(setting: Setting, prior: Prior | str | None) -> Prior:
     own = prior_of(setting.domain)
     # The model's own keeps the length that the model was given.
-    chosen = own if prior in (None, "auto") or (isinstance(prior, str) and prior == own.name) else as_prior(prior)
-    facts = chosen._facts(setting.domain)
-    if weighting == "sensitivity":
-        return Weighted(chosen, sensitivity_weights(setting)), facts | {"weighting": weighting}
-    return chosen, facts
+    return own if prior is None or (isinstance(prior, str) and prior == own.name) else as_prior(prior)

@@ -39,7 +39,8 @@ def choose_term(setting: Setting, residual: Array, taken: float, noise: Noise) -
     if noise.step and size / max(1 - taken, 1e-9) ** 0.5 <= 1.2 * ROUNDING_DEVIATION * noise.step:
         linf = span <= _MOST_LEVELS * noise.step and not is_record
         where = "in a record, where the errors of neighbours are alike" if is_record else "too finely for that to help"
-        why = f"the readings are rounded to steps of {noise.step:.4g}, {'which bounds their errors' if linf else f'but {where}'}"
+        effect = "which bounds their errors" if linf else f"but {where}"
+        why = f"the readings are rounded to steps of {noise.step:.4g}, {effect}"
     elif kurtosis < min(_FLAT, 3 - margin):
         linf = not (is_record and _correlation(setting, residual) > _CORRELATED)
         why = f"the residuals look bounded: their kurtosis is {kurtosis:.1f}, against 3 for Gaussian errors"

@@ -87,6 +87,7 @@ class SourceProblem(LinearOperator):
             self._choose_space(degree, {"boundary": 0.0} if dirichlet is None else dirichlet)
             sources = LagrangeSpace(self.geometry, self.space, region, solver)
             self.domain = self.own(with_prior(sources, prior, prior_length))
+            self.fixed_unknowns = self._fixed[sources.inside]
             seen = self.own(Observation(self.geometry, self.space, points, sources))
             self._whole_probe, self._probe = seen.probe, self._without_fixed_nodes(seen.probe, points is not None)
             self._solver, self._factors = solver, self.own(Owner())

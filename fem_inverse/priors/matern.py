@@ -17,7 +17,7 @@ from petsc4py import PETSc
 from fem_inverse.core.arrays import Array, as_real, by_row
 from fem_inverse.core.errors import InputError, require_positive
 from fem_inverse.core.ksp_options import direct
-from fem_inverse.core.matrices import add_diagonal, multiply, scaled_rows
+from fem_inverse.core.matrices import Shell, add_diagonal, multiply, scaled_rows
 from fem_inverse.core.metric import Metric, SparseMetric
 from fem_inverse.core.parallel import bounding_box
 from fem_inverse.core.resources import Owner
@@ -26,7 +26,9 @@ from fem_inverse.priors.prior import Prior
 
 # With a free boundary the variance doubles there. This Robin coefficient keeps it most even (Roininen, Huttunen
 # and Lasanen, "Whittle-Matérn priors for Bayesian statistical inversion").
-_ROBIN = 1 / 1.42
+ROBIN = 1 / 1.42
+# So many times more stands for a Dirichlet condition.
+PINNED = 1e3
 
 
 @dataclass(frozen=True)
@@ -73,13 +75,13 @@ class Matern(Prior):
         return (axes.T * lengths**2) @ axes / (16 - 4 * dimension)
 
     def _metric(self, space: Space) -> Metric:
-        tensor, points = self._tensor(space), space.coordinates()
-        with Owner() as scope:
-            # The Laplacian of a linear function leaves only its flux, so these are the boundary's normals and areas.
-            normals = multiply(scope.own(space.stiffness()), points - np.mean(bounding_box(space.comm, points), axis=0))
-        robin = _ROBIN * np.sqrt(np.einsum("ki,ij,kj->k", normals, tensor, normals))
+        tensor, normals = self._tensor(space), boundary_normals(space)
+        robin = self._robin() * np.sqrt(np.einsum("ki,ij,kj->k", normals, tensor, normals))
         operator = add_diagonal(space.stiffness(tensor), space.volumes + robin)
         return _Squared(SparseMetric(operator, space.solver_options), space.volumes)
+
+    def _robin(self) -> Any:
+        return ROBIN
 
     def _facts(self, space: Space) -> dict[str, Any]:
         stated = {"prior_deviation": self.deviation, "prior_axes": self.axes}
@@ -94,12 +96,33 @@ class Matern(Prior):
         return float(variance / space.density() / self.deviation**2)
 
 
+@dataclass(frozen=True, eq=False)
+class Pinned(Matern):
+    """It fades out towards the part of the boundary that `held` marks."""
+
+    held: Any = False
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def _robin(self) -> Any:
+        return ROBIN * (1 + PINNED * self.held)
+
+
+def boundary_normals(space: Space) -> Array:
+    """At each node, times its share of the boundary. They are all that the Laplacian of a linear function leaves."""
+    points = space.coordinates()
+    with Owner() as scope:
+        return multiply(scope.own(space.stiffness()), points - np.mean(bounding_box(space.comm, points), axis=0))
+
+
 class _Squared(SparseMetric):
     """M = A·W⁻¹·A. Two solves with A are far cheaper and better conditioned than one with M."""
 
     def __init__(self, factor: SparseMetric, weights: Array) -> None:
         self._factor, self.weights, self.options = self.own(factor), weights, direct(symmetric=True)
-        self.root = lambda noise: factor.solve(noise * by_row(np.sqrt(weights), noise))
+        self.root = Shell(
+            lambda block: factor.solve(block * by_row(np.sqrt(weights), block)),
+            lambda block: factor.solve(block) * by_row(np.sqrt(weights), block),
+        )
 
     @cached_property
     def matrix(self) -> PETSc.Mat:

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from fem_inverse.core.arrays import Array, by_row
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.matrices import BlockMap, scaled_rows
+from fem_inverse.core.matrices import BlockMap, Shell, scaled_rows
 from fem_inverse.core.metric import Metric
 from fem_inverse.core.parallel import anywhere
 from fem_inverse.core.resources import Owner
@@ -66,7 +66,10 @@ class _Scaled(Metric):
     def __init__(self, plain: Metric, factors: Array) -> None:
         self._plain, self._factors, self.is_diagonal = plain, factors, plain.is_diagonal
         if (root := plain.root) is not None:
-            self.root = lambda noise: root(noise) / by_row(factors, noise)
+            self.root = Shell(
+                lambda block: root.forward(block) / by_row(factors, block),
+                lambda block: root.backward(block / by_row(factors, block)),
+            )
 
     def _assembled(self) -> PETSc.Mat:
         return scaled_rows(self._plain.matrix, self._factors, columns_too=True)

@@ -46,6 +46,9 @@ def measured_values(space: Space, values: Any) -> tuple[Array, tuple[Array, Arra
 class Setting:
     """`domain` is the model's, or the same vectors with another prior."""
 
+    # The part of G that choosing the prior has worked out already.
+    columns: Any = None
+
     def __init__(
         self, model: Operator, values: Any, errors: Any = None, guess: Any = None, bounds: Bounds | None = None
     ) -> None:
@@ -65,9 +68,8 @@ class Setting:
 
     def parts(self) -> dict[str, Any]:
         """What a minimiser's own view of the setting starts from."""
-        names = (
-            "model domain space comm measured limits errors same_errors used count weights guess has_own_guess bounds"
-        )
+        readings = "measured limits errors same_errors used count weights"
+        names = f"model domain space comm {readings} guess has_own_guess bounds columns"
         return {name: getattr(self, name) for name in names.split()}
 
     def use(self, readings: Array) -> None:

@@ -48,7 +48,7 @@ def prior_samples(space: Space, seeds: Sequence[int]) -> Array:
     A Cholesky factor would be cheaper, but it depends on the numbering, and so on the ranks.
     """
     if (root := space.metric.root) is not None:
-        return root(white_noise(space, seeds))
+        return root.forward(white_noise(space, seeds))
     loads = white_noise(space, seeds) * np.sqrt(space.weights)[:, None]
     low = 1 / _spectral_radius(space, lambda x: space.riesz(space.weights * x))
     high = _spectral_radius(space, lambda x: space.gram(x) / space.weights)

@@ -12,7 +12,7 @@ from fem_inverse.fitting.path import Path
 from fem_inverse.fitting.rules.balancing import Balancing
 from fem_inverse.fitting.rules.discrepancy import Discrepancy
 from fem_inverse.fitting.rules.evidence import Evidence
-from fem_inverse.fitting.rules.rule import Choice, least_noise, tangent_system
+from fem_inverse.fitting.rules.rule import Choice, least_noise, tangent_system, too_far
 from fem_inverse.priors.names import prior_of
 from fem_inverse.solvers.minimiser import Point, Stalled
 
@@ -26,12 +26,21 @@ _LEAST_GAIN = 0.2
 
 @dataclass(frozen=True)
 class Automatic(Discrepancy):
+    """`likeliest` has the α of least squares and the noise, if they were found along with the prior."""
+
+    likeliest: tuple[float, float] | None = None
     name = "auto"
 
     def measures_noise(self, path: Path, noise: Noise) -> bool:
+        if self.likeliest and not path.minimiser.linf:
+            return False
         return _stated(path) is None and (noise.level is None or _prefers_evidence(path))
 
     def choose(self, path: Path, noise: Noise) -> Choice:
+        if self.likeliest and noise.level is None and not path.minimiser.linf:
+            point, level = path.at(self.likeliest[0]), self.likeliest[1]
+            found = f"α makes the readings most likely under this prior, with estimated noise of {level:.4g} RMS."
+            return Choice(point, found, level, too_far(point, level))
         if (stated := _stated(path)) is not None:
             return _by_deviation(path, noise, stated)
         if noise.level is not None and not (_prefers_evidence(path) and path.start.misfit > self.tau * noise.level):

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_inverse.fitting.noise import Noise, estimate_scatter
 from fem_inverse.fitting.path import ROUGH, Levelled, Path
-from fem_inverse.fitting.rules.rule import Choice, Rule, least_noise, tangent_system
+from fem_inverse.fitting.rules.rule import Choice, Rule, least_noise, tangent_system, too_far
 from fem_inverse.solvers.minimiser import Stalled
 
 # Most unknowns are smoother than the prior expects, which makes the most likely α too small.
@@ -41,10 +41,7 @@ class Evidence(Rule):
             if settled:
                 level, source = scatter.deviation, "the given" if noise.level else "estimated"
                 found = f"Three times the α that makes the readings most likely, for {source} noise of {level:.4g} RMS."
-                wrong = (
-                    f"The residuals are {point.misfit / level:.1f} times the noise, so the model or a bound is wrong."
-                )
-                return Choice(point, found, level, [wrong] * (point.misfit > 1.5 * level))
+                return Choice(point, found, level, too_far(point, level))
         raise Stalled("the most likely α keeps falling; give the noise level or α", path.last)
 
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.parallel import joined
 from fem_inverse.fitting.noise import Noise
 from fem_inverse.fitting.path import Path
 from fem_inverse.solvers.linear.dual import DualSystem, LinearMinimiser
@@ -119,6 +118,12 @@ def _as_close(smooth: Choice, path: Path) -> Choice:
     return Choice(path.within(raised), explanation, raised, [wrong] * bool(raised > 1.5 * level))
 
 
+def too_far(point: Point, noise: float) -> list[str]:
+    """A warning, if a fit at an α that suits the noise leaves far more."""
+    text = f"The residuals are {point.misfit / noise:.1f} times the noise, so the model or a bound is wrong."
+    return [text] * bool(point.misfit > 1.5 * noise)
+
+
 def least_noise(path: Path) -> float:
     """What the model's own error leaves at any rate."""
     return path.problem.model.least_noise * path.start.misfit
@@ -131,8 +136,7 @@ def tangent_system(path: Path) -> DualSystem:
     functional, state = path.problem, path.last.state
     assert isinstance(functional, Functional)
     problem = Problem(functional, Linearised(functional.model, state.x, state.fitted))
-    draws = np.where(problem.used, problem.draws(0), np.inf)
-    problem.use(problem.used & (draws <= np.sort(joined(problem.comm, np.sort(draws)[:_SAMPLE]))[:_SAMPLE][-1]))
+    problem.sample(_SAMPLE)
     if problem.peak(problem.data) == 0:
         raise InputError("the readings hold no signal to estimate their noise from; give the noise level or α")
     functional.work["adjoint"] += problem.count

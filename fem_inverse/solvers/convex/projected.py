@@ -51,7 +51,7 @@ class Projected(Iteration[_Dual]):
         gram = self.space.gram_entries()
         sums = np.bincount(gram.rows - self.space.offset, np.abs(gram.values), self.space.local_size)
         self._greatest_mass = largest(self.problem.comm, sums / self.space.weights)
-        self._rows, self._picker = np.zeros((self.space.local_size, 0)), WorkingSet(self.columns, system.capacity)
+        self._rows, self._picker = np.zeros((self.space.local_size, 0)), WorkingSet(system, system.capacity)
 
     @property
     def applies(self) -> bool:
@@ -61,7 +61,7 @@ class Projected(Iteration[_Dual]):
     def minimise(self, start: Point, alpha: float | None, level: float | None) -> Point | None:
         """From the coefficients of `start`. None if the method does not get there."""
         if not self.linf:
-            self.columns.add_all()
+            self.columns.add_all(self.problem.used)
         if start.norm == 0 or not self._fetch_rows():
             return None
         self._alpha, self._level, self._first_alpha = alpha, level, start.alpha

@@ -43,7 +43,11 @@ class DualSystem:
             raise InputError(
                 "the state form needs a model that solves a PDE, with a sparse prior; use the method 'auto'"
             )
-        self.problem, self.columns = problem, Columns(problem)
+        known = problem.columns
+        is_same = (
+            known is not None and known.problem.model is model and known.problem.domain.metric is problem.domain.metric
+        )
+        self.problem, self.columns = problem, known if is_same else Columns(problem)
         self.whole, self.whole_name = KrylovSystem(problem, inverse), "state" if inverse else "matrix-free"
         automatic = 0 if self._quick else _SMALL_SET if inverse else _LARGEST_SET
         self.capacity = {"auto": automatic, "working-set": _LARGEST_SET}.get(form, 0)

@@ -24,7 +24,7 @@ class LeastSquares(LinearMinimiser):
         super().__init__(system)
         self.traces, self.dense = traces, system.holds_all
         if self.dense:
-            system.columns.add_all()
+            system.columns.add_all(self.problem.used)
 
     def at(self, alpha: float, near: Point | None = None, tolerance: float = 0.0) -> Point:
         problem = self.problem

@@ -24,7 +24,7 @@ class Minimax(LinearMinimiser):
     def __init__(self, system: DualSystem) -> None:
         super().__init__(system)
         capacity = system.capacity or system.trial
-        self.working_set = WorkingSet(system.columns, capacity) if capacity else None
+        self.working_set = WorkingSet(system, capacity) if capacity else None
         zero, self._last_alpha = np.zeros_like(self.problem.data), np.inf
         self.state = self.cold = Iterate.at(zero, zero, 0.0, self.problem.data)
 

@@ -17,7 +17,7 @@ from fem_inverse.core.errors import InputError
 from fem_inverse.core.journal import Labels, Stage, journal_of
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.operator import LinearOperator
-from fem_inverse.core.parallel import anywhere, total
+from fem_inverse.core.parallel import anywhere, joined, total
 from fem_inverse.solvers.minimiser import Point
 from fem_inverse.solvers.setting import Setting
 
@@ -50,10 +50,18 @@ class Problem(Setting):
         return Stage(self.comm, name, lambda: [self.count, self.rms(self.data), *key], **layouts)
 
     def representers(self, coefficients: Array) -> Array:
-        weighed = coefficients / by_row(self.errors, coefficients)
         if self.domain.metric is self.model.domain.metric:
-            return self.model.representers(weighed)  # a model may know a short cut for its own prior
-        return self.domain.riesz(multiply(self.model.matrix, weighed, transpose=True))
+            # A model may know a short cut for its own prior.
+            return self.model.representers(coefficients / by_row(self.errors, coefficients))
+        return self.domain.riesz(self.transposed(coefficients))
+
+    def transposed(self, coefficients: Array) -> Array:
+        return multiply(self.model.matrix, coefficients / by_row(self.errors, coefficients), transpose=True)
+
+    def sample(self, most: int) -> None:
+        """Use no more than so many readings, picked by a seeded draw."""
+        draws = np.where(self.used, self.draws(0), np.inf)
+        self.use(self.used & (draws <= np.sort(joined(self.comm, np.sort(draws)[:most]))[:most][-1]))
 
     def ridge(self, alpha: float) -> Array:
         """That of the least-squares fit."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.parallel import bounding_box, joined, largest, on_root
-from fem_inverse.solvers.linear.columns import Columns
+from fem_inverse.solvers.linear.dual import DualSystem
 from fem_inverse.solvers.linear.newton import Iterate, Newton
 from fem_inverse.solvers.linear.systems import DenseSystem
 from fem_inverse.solvers.loop import Iteration, iterate
@@ -20,8 +20,8 @@ _FEWEST_ADDED = 16
 class WorkingSet(Iteration[Iterate]):
     most_steps = 200
 
-    def __init__(self, columns: Columns, capacity: int) -> None:
-        self.columns, self.capacity, self.problem = columns, capacity, columns.problem
+    def __init__(self, system: DualSystem, capacity: int) -> None:
+        self.columns, self.capacity, self.problem = system.columns, capacity, system.problem
         space, self.comm = self.problem.space, self.problem.comm
         points = space.labels()[:, None] * 1.0 if space.points is None else space.points
         low, high = bounding_box(space.comm, points)

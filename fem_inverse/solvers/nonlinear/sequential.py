@@ -26,6 +26,8 @@ from fem_inverse.solvers.setting import Setting
 
 # The share of the objective that one more step may still promise. A linear model's steps reuse their solves.
 _TOLERANCE, _LINEAR_TOLERANCE = 1e-5, 1e-7
+# Steps that may rise, before the fit is taken to be going round; and short ones in a row that show no chance.
+_BOLD_STEPS, _SHORT_STEPS = 15, 5
 
 
 class Term(Protocol):
@@ -85,7 +87,7 @@ class Sequential(Minimiser, Iteration[State]):
     def _minimise(self, alpha: float, level: float | None, tolerance: float) -> Point:
         self._alpha, self._level, self._rows = alpha, level, list[dict[str, Any]]()
         self._tolerance = max(tolerance, _LINEAR_TOLERANCE if self.problem.model.is_linear else _TOLERANCE)
-        self._recent, self._is_guess = [self._parts(self._latest)], False
+        self._recent, self._is_guess, self._lengths = [self._parts(self._latest)], False, [1.0]
         self._latest, done = iterate(self, self._latest)
         if not done:
             raise self._stalled(
@@ -134,7 +136,11 @@ class Sequential(Minimiser, Iteration[State]):
         here = system.problem.peak(state.residual) if self.linf else system.problem.rms(state.residual)
         self._promised = self._value(here * share**0.5, prior) - self._value(step.misfit * share**0.5, step.norm**2 / 2)
         self._rows.append({"alpha": self._alpha, "misfit": misfit, "norm": (2 * prior) ** 0.5})
-        return self._promised <= self._tolerance * self._value(misfit, prior) and within
+        # Where the model curves, short steps keep only their share of the promise.
+        return (
+            self._promised * max(self._lengths[-_SHORT_STEPS:]) <= self._tolerance * self._value(misfit, prior)
+            and within
+        )
 
     def step(self, state: State) -> State:
         functional = self.problem
@@ -146,12 +152,15 @@ class Sequential(Minimiser, Iteration[State]):
             self._recent = [self._parts(following)]
             return following
         # A full step along a curved kink first goes up, so it may rise to the greater of the last two values.
-        ceiling = max(self._value(*parts) for parts in self._recent[-1 if functional.model.is_linear else -2 :])
+        ceiling = max(
+            self._value(*parts)
+            for parts in self._recent[-1 if functional.model.is_linear or self.steps > _BOLD_STEPS else -2 :]
+        )
         for length in 0.5 ** np.arange(20):
             if (trial := functional.attempt(state.x + length * (self._target - state.x))) is not None:
                 parts, slack = self._parts(trial), self._tolerance * ceiling / 10 - 0.1 * length * self._promised
                 if self._value(*parts) <= ceiling + slack:
-                    self._recent = [self._recent[-1], parts]
+                    self._recent, self._lengths = [self._recent[-1], parts], [*self._lengths, length]
                     return trial
         raise self._stalled("no step lowers the objective; check the model's derivative with check_derivative", state)
 

@@ -1,0 +1,126 @@
+"""The prior "auto": the search's choice, carried from its grid to the fit's own space, and put into words."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fem_inverse.core.arrays import Array
+from fem_inverse.core.parallel import largest, on_root, total
+from fem_inverse.core.progress import progress
+from fem_inverse.core.resources import Owner
+from fem_inverse.fitting.coarse_grid import CoarseFit, coarsened, has_grid
+from fem_inverse.fitting.data_terms import DataTerm, Linf
+from fem_inverse.fitting.likelihood import Likelihood, likelihood
+from fem_inverse.fitting.methods.linear import screened
+from fem_inverse.fitting.methods.ramlau import Ramlau
+from fem_inverse.fitting.methods.surrogates import pilot_fit
+from fem_inverse.fitting.noise import Noise
+from fem_inverse.fitting.prior_search import Candidate, Search
+from fem_inverse.fitting.rules.automatic import Automatic
+from fem_inverse.priors.matern import Matern, Pinned
+from fem_inverse.priors.names import prior_of
+from fem_inverse.priors.prior import Prior
+from fem_inverse.priors.weighted import Weighted
+from fem_inverse.solvers.linear.columns import Columns
+from fem_inverse.solvers.linear.dual import DualSystem
+from fem_inverse.solvers.linear.linearised import Linearised
+from fem_inverse.solvers.linear.problem import Problem
+from fem_inverse.solvers.setting import Setting
+
+# Fewer readings cannot tell priors apart. More cost a solve each, and the grid could not use them.
+_FEWEST_READINGS, _MOST_READINGS = 10, 1500
+# The grid may be too coarse for the readings. That shows when the model's own prior makes them so many more times
+# as likely, as a logarithm.
+_FAR_LIKELIER = 20.0
+
+
+@dataclass(frozen=True)
+class PriorChoice:
+    """`likeliest` has the α and the noise that go with it, if a least-squares fit can take them as they are."""
+
+    prior: Prior
+    facts: dict[str, Any] = field(default_factory=dict)
+    likeliest: tuple[float, float] | None = None
+
+
+def choose_prior(setting: Setting, term: DataTerm, noise: Noise, weights: Array | None, scope: Owner) -> PriorChoice:
+    """It changes `setting`: outliers go if the term says so, a free level joins the guess, and the solves stay."""
+    own, model, tangent = prior_of(setting.domain), setting.model, None
+
+    def kept(why: str) -> PriorChoice:
+        facts = own._facts(setting.domain) | {"prior_explanation": f"Kept the prior {own.name}, since {why}."}
+        return PriorChoice(own if weights is None else Weighted(own, weights), facts)
+
+    if not has_grid(setting.domain) or setting.count < _FEWEST_READINGS:
+        return kept("there are too few readings or unknowns to tell priors apart")
+    if not model.is_linear:
+        state = pilot_fit(setting, Automatic(), None, Ramlau()).choice.point.state
+        tangent = Linearised(model, state.x, state.fitted)
+    system = DualSystem(problem := Problem(setting, tangent))
+    if problem.peak(problem.data) == 0:
+        return kept("the guess meets the readings exactly")
+    if isinstance(term, Linf) and not term.keep_outliers and model.is_linear and setting.limits is None:
+        noise, _ = screened(system, term, noise)
+        setting.use(problem.used)
+        setting.guess = problem.guess
+    problem.sample(_MOST_READINGS)
+    columns, least = system.columns, max(noise.of_rounding(False), model.least_noise * problem.peak(problem.data))
+    columns.add_all(problem.used)
+    setting.columns, used, readings = columns, columns.pick(problem.used), columns.pick(problem.data)
+
+    def judged(columns: Columns, level: float) -> Likelihood:
+        gram, flat = columns.gram[np.ix_(used, used)], level * grid.flat[used]
+        return on_root(setting.comm, lambda: likelihood(gram + np.outer(flat, flat), readings[used], least))
+
+    progress("choosing the prior")
+    grid, hats = coarsened(columns, 1.0 if weights is None else 1 / weights)
+    best = on_root(setting.comm, lambda: _searched(grid, used, readings, least))
+    dimension = setting.domain.coordinates().shape[1]
+    length = best.length * (16 - 4 * dimension) ** 0.5
+    field: Prior = Pinned(length, held=vars(model)["fixed_unknowns"]) if best.pinned else Matern(length)
+    envelope = None if best.envelope is None else hats @ best.envelope
+    factors = [each for each in (weights, None if envelope is None else 1 / envelope) if each is not None]
+    prior = Weighted(field, np.prod(factors, axis=0)) if factors else field
+
+    chosen = Problem(problem)
+    chosen.domain = scope.own(prior.on(model.domain))
+    (on_mesh := Columns(chosen, columns)).add(columns.indices[len(on_mesh) :])
+    found, plain = judged(on_mesh, best.level), judged(columns, 0.0)
+    if weights is None and plain.logarithm > found.logarithm + _FAR_LIKELIER:
+        return kept("the readings show finer detail than the other priors allow")
+    level = float(best.level**2 * grid.flat[used] @ found.coefficients)
+    setting.domain, setting.columns = chosen.domain, on_mesh
+    setting.guess, setting.has_own_guess = setting.guess + level, False
+    share = None if envelope is None else _share(setting, envelope)
+    facts = field._facts(setting.domain) | {"prior_level": level if best.level else None, "prior_sign": best.sign}
+    facts |= {"prior_focus": share, "prior_explanation": _sentence(best, length, level, share)}
+    is_plain = model.is_linear and setting.limits is None and term.is_norm
+    return PriorChoice(prior, facts, (found.ridge / setting.count, found.deviation) if is_plain else None)
+
+
+def _searched(grid: CoarseFit, used: Array, readings: Array, least: float) -> Candidate:
+    with Search(grid, used, readings, least) as search:
+        return search.best()
+
+
+def _share(setting: Setting, envelope: Array) -> float:
+    """Of the domain, where the envelope is above half its peak."""
+    weights, is_high = setting.domain.weights, envelope > largest(setting.comm, envelope) / 2
+    inside, volume = total(setting.comm, np.array([weights @ is_high, weights.sum()]))
+    return float(inside / volume)
+
+
+def _sentence(best: Candidate, length: float, level: float, share: float | None) -> str:
+    text = f"Chose a smooth prior with a correlation length of {length:.3g}"
+    text += f", around a level of {level:.3g}" * bool(best.level) + ", fading out at the fixed boundary" * best.pinned
+    if share is None:
+        return f"{text}, since it makes the readings most likely, and sharper ones gain nothing."
+    side = {0: "", 1: " where the values are positive", -1: " where the values are negative"}[best.sign]
+    odds = f"{np.exp(best.gain):.2g}" if best.gain < np.log(99) else f"10^{best.gain / np.log(10):.0f}"
+    return (
+        f"{text}, sharpened on the {share:.0%} of the domain{side or ' where the values stand out'}, since that makes "
+        f"the readings about {odds} times as likely as the best even prior does."
+    )
