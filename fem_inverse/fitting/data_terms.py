@@ -128,8 +128,9 @@ class Poisson(DataTerm):
         return 1 / self._floored(setting, fitted)
 
     def precisions(self, setting: Setting, fitted: Array) -> Array:
-        # Where next to nothing is expected, a single count would pass for a large error.
-        return 1 / np.maximum(np.nan_to_num(fitted), 0.02 * setting.peak(setting.measured) or 1.0)
+        # By the fit alone, a few counts where it expects next to nothing would pass for a large error.
+        variances = np.nan_to_num(fitted + setting.nearest(fitted)) / 2
+        return 1 / np.maximum(variances, 0.02 * setting.peak(setting.measured) or 1.0)
 
     def check(self, setting: Setting) -> None:
         if anywhere(setting.comm, setting.measured < 0):

@@ -32,9 +32,6 @@ from fem_inverse.solvers.setting import Setting
 
 # Fewer readings cannot tell priors apart. More cost a solve each, and the grid could not use them.
 _FEWEST_READINGS, _MOST_READINGS = 10, 1500
-# The grid may be too coarse for the readings. That shows when the model's own prior makes them so many more times
-# as likely, as a logarithm.
-_FAR_LIKELIER = 20.0
 
 
 @dataclass(frozen=True)
@@ -89,8 +86,8 @@ def choose_prior(setting: Setting, term: DataTerm, noise: Noise, weights: Array 
     chosen.domain = scope.own(prior.on(model.domain))
     (on_mesh := Columns(chosen, columns)).add(columns.indices[len(on_mesh) :])
     found, plain = judged(on_mesh, best.level), judged(columns, 0.0)
-    if weights is None and plain.logarithm > found.logarithm + _FAR_LIKELIER:
-        return kept("the readings show finer detail than the other priors allow")
+    if weights is None and plain.logarithm > found.logarithm:
+        return kept("it makes the readings more likely than any smoother or sharper one")
     level = float(best.level**2 * grid.flat[used] @ found.coefficients)
     setting.domain, setting.columns = chosen.domain, on_mesh
     setting.guess, setting.has_own_guess = setting.guess + level, False

@@ -13,6 +13,7 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.journal import pause
 from fem_inverse.core.matrices import multiply
+from fem_inverse.core.operator import HasFixedState
 from fem_inverse.core.parallel import largest, total
 from fem_inverse.core.progress import progress
 from fem_inverse.solvers.linear.linearised import Linearised
@@ -45,4 +46,7 @@ def sensitivity_weights(setting: Setting) -> Array:
     if not (peak := largest(space.comm, weights)) > 0:
         raise InputError("no reading depends on the unknown; do all sensors sit where the value is fixed?")
     square, volume = total(space.comm, np.array([space.weights @ (weights / peak) ** 2, space.weights.sum()]))
+    if isinstance(model, HasFixedState):
+        # A source on a Dirichlet boundary all but vanishes into it, and must not be cheap for that.
+        weights[model.fixed_unknowns] = peak
     return np.maximum(weights / peak / (square / volume) ** 0.5, _FLOOR)

@@ -22,6 +22,10 @@ _EXACT_LIMIT = 12_000
 # They leave an error of 5% in the deviation.
 _SAMPLES = 200
 _BOUNDS = "The uncertainty ignores the bounds: it is too large where they hold the solution, and samples may pass them."
+_CHOSEN = (
+    "The prior was chosen from these readings, and the uncertainty takes it as known. So it is too small, most of "
+    "all where the solution is near zero. For error bars name a prior, such as --prior matern."
+)
 _WHITE_NOISE = (
     "The l2 prior takes the unknown for white noise, so its pointwise deviation grows without limit as the mesh "
     "is refined, and says little about the readings. For error bars use the h1 prior (--prior h1)."
@@ -101,6 +105,7 @@ def laplace(result: Result, *, noise: float | None = None, rank: int | None = No
     result.deviation = deviation = scale * np.sqrt(variance)
 
     warnings = [_BOUNDS] * (result.bounds is not None) + [_WHITE_NOISE] * is_white(result)
+    warnings += [_CHOSEN] * ("prior_explanation" in result.details)
     if not posterior.complete:
         warnings.append(
             f"The readings inform more than the {len(posterior.eigenvalues)} directions that the uncertainty "

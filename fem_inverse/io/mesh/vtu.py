@@ -48,6 +48,8 @@ def _rewritten(data: bytes) -> Element | None:
         if start is None or end < start.end():
             return None
         root, appended = ElementTree.fromstring(data[: start.end(1)] + data[end:]), data[start.end() : end]
+    if len(root.findall("*/Piece")) > 1:  # meshio would keep only the last one's cells
+        raise ValueError("it has several pieces; merge them into one, as ParaView's Clean to Grid does")
     arrays = [*_appended(root, appended), *_with_header_apart(root)]
     for tag, content in arrays:
         _put(root, tag, content if isinstance(content, bytes) else _decoded(content))
