@@ -82,6 +82,8 @@ CASES = {
     "bounded": partial(source, fit=fi.fit_linf, lower=0, alpha=1e-4),
     "total-variation": partial(source, fit=fi.fit_linf, prior="tv", lower=0, upper=0.8, noise=1e-3),
     "least-squares-l1": partial(source, fit=fi.fit_l2, prior="l1", noise=5e-4),
+    "auto": partial(source, fit=partial(fi.fit, prior="auto")),
+    "huber": partial(source, fit=fi.fit, term="huber", alpha=1e-5, noise=5e-4),
     "tao": tao,
     "deviation": deviation,
     "interval": interval,

@@ -28,6 +28,9 @@ CASES = {
     "source-bounded": (source, l2, INTERIOR, {"lower": 0.1, "upper": 1.3}),
     "source-tv": (partial(source, prior="tv"), l2, INTERIOR, {}),
     "source-l1-linf": (partial(source, prior="l1"), linf, INTERIOR, {"noise": 2.0, "lower": 0.0}),
+    "source-auto": (source, partial(fi.fit, prior="auto"), NEWTON, {}),
+    "source-matern-weighted": (source, l2, NEWTON, {"prior": "matern", "weighting": "sensitivity"}),
+    "source-huber": (source, partial(fi.fit, term="huber"), INTERIOR, {}),
     "coefficient": (coefficient, nonlinear, ITERATED, {}),
     "coefficient-multigrid": (partial(coefficient, solver="multigrid"), nonlinear, ITERATED, {"noise": 1.0}),
     "coefficient-bounded": (coefficient, nonlinear, ITERATED, {"noise": 1.0, "lower": 0.0, "upper": 0.7}),
@@ -48,6 +51,8 @@ CASES = {
     # Half a turn, since two opposite views go into the subsets in the order of the input.
     "spect-osem": (partial(spect, rows=3, views=6), fi.fit_em, NEWTON, {"iterations": 4, "subsets": 3}),
     "spect-blur": (partial(spect, rows=3, blur=(8.0, 0.1)), fi.fit_em, ROUNDED, {"iterations": 12, "subsets": 1}),
+    "spect-tv": (partial(spect, rows=3), fi.fit_em, INTERIOR, {"iterations": 8, "subsets": 1, "prior": "tv"}),
+    "spect-poisson-h1": (spect, partial(fi.fit, term="poisson"), INTERIOR, {"prior": "h1"}),
     "spect-l2": (spect, l2, NEWTON, {"noise": 1.0}),
     "spect-joint": (partial(spect, kind=fi.JointSpectProblem), nonlinear, ITERATED, {"noise": 1.0}),
     "spect-bilinear": (partial(spect, kind=fi.BilinearSpectProblem), nonlinear, ITERATED, {"noise": 1.0}),

@@ -245,6 +245,7 @@ def test_a_field_on_an_upright_mesh(tmp_path):
         ("a.msh", PARTLY_GROUPED.replace("1 1 0\n0 1 0\n", "2 0 0\n0 1 0\n"), "1 cells have no area"),
         ("a.inp", DECK.replace("2, 1., 0.", "2, one, 0."), r"line 4: cannot read this \*NODE block"),
         ("a.vtu", "<VTKFile", "cannot read this mesh"),
+        ("a.vtu", "<VTKFile><UnstructuredGrid><Piece/><Piece/></UnstructuredGrid></VTKFile>", "several pieces"),
         ("a.xdmf", "<Xdmf>\n<Grid>\n</Xdmf>", "line 3: this is not valid XML"),
         ("a.stl", "solid", "unknown kind of mesh"),
         ("a.csv", "x,y\n0,0\n1,1\n1,0\n0,1\n", r"crosses itself near \(0.5, 0.5\)"),

@@ -8,11 +8,13 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError, require_positive
-from fem_inverse.core.parallel import anywhere
+from fem_inverse.core.parallel import anywhere, joined
 from fem_inverse.solvers.setting import Setting
 
 # Huber's threshold, in deviations, at which a fit of Gaussian errors keeps 95% of its efficiency.
 _HUBER = 1.345
+# No more than this share of the readings count as gross errors, or the noise would shrink with each that is left out.
+_MOST_GROSS = 0.2
 # Expected counts below this share of the greatest reading cost as a parabola does, so that zero is no barrier.
 _LEAST_COUNT = 1e-4
 
@@ -100,7 +102,8 @@ class Huber(DataTerm):
 
     def precisions(self, setting: Setting, fitted: Array) -> Array:
         # Beyond twice the threshold lie under 1% of Gaussian errors, and all the gross ones.
-        return 1.0 * (self.factors(setting, fitted) >= 0.5)
+        shares = self.factors(setting, fitted)
+        return 1.0 * (shares >= min(0.5, np.quantile(joined(setting.comm, shares[setting.used]), _MOST_GROSS)))
 
     def scaled(self, deviation: float) -> Huber:
         return replace(self, threshold=_HUBER * deviation) if self.needs_scale and deviation > 0 else self

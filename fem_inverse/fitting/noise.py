@@ -111,7 +111,10 @@ def estimate_scatter(system: DualSystem, start: float | None = None, known: floa
         return Scatter(known or fit.misfit * (problem.count / left(fit)) ** 0.5, fit)
 
     found = nearest(start)
-    if start is None and known is None and found.fit.degrees_of_freedom < 3:
+    explains_little = found.fit.degrees_of_freedom < 3 or (
+        system.holds_all and found.fit.misfit > path.start.misfit / 2
+    )
+    if start is None and known is None and explains_little:
         # A good guess leaves no signal in the broadest modes, and the likelihood then has a false peak there.
         tries = (path.at(problem.scale / 10**decades) for decades in range(1, 9))
         if lower := next((point for point in tries if point.alpha < found.fit.alpha and surplus(point) > 0), None):

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.parallel import anywhere, bounding_box, joined, total
+from fem_inverse.core.parallel import anywhere, bounding_box, joined, on_root, total
+from fem_inverse.fitting.likelihood import likelihood
 from fem_inverse.fitting.neighbours import nearest_values
 from fem_inverse.fitting.noise import Scatter, estimate_scatter
 from fem_inverse.solvers.linear.dual import DualSystem
@@ -20,6 +21,8 @@ from fem_inverse.solvers.linear.problem import Problem
 _FEWEST_READINGS, _GREATEST_SHARE = 20, 0.05
 # A residual below this share of the signal is the model's own error.
 _LEAST_SHARE = 2e-3
+# In deviations of its prediction from the others. Sound readings beside narrow sources reach 6.
+_SURPRISE = 8.0
 # Quantiles of this many are good to a per cent. The median of six neighbours outlasts two outliers among them.
 _SAMPLE, _NEIGHBOURS = 20_000, 6
 
@@ -57,6 +60,14 @@ def screen(system: DualSystem, bound: float | None, step: float | None, set_asid
 
     first, sizes, limit = examine(None)
     scatter = first
+    while set_aside and scatter.fit.degrees_of_freedom > problem.count / 2 and system.holds_all:
+        if (
+            not anywhere(problem.comm, absorbed := _absorbed(system, tolerated))
+            or total(problem.comm, int((present & ~problem.used).sum())) + 1 > most
+        ):
+            break
+        problem.use(problem.used & ~absorbed)
+        scatter, sizes, limit = examine(None)
     while set_aside and (worst := problem.peak(sizes)) > limit:
         # A gross outlier drags the fit off its neighbours too, so the worst go first.
         problem.use(problem.used & (sizes <= max(limit, 0.7 * worst)))
@@ -68,6 +79,29 @@ def screen(system: DualSystem, bound: float | None, step: float | None, set_asid
         problem.use(problem.used | cleared)
         scatter, sizes, limit = examine(scatter.fit.alpha)
     return Screening(present & ~problem.used, scatter, _has_tails(problem, scatter, sizes, tolerated))
+
+
+def _absorbed(system: DualSystem, tolerated: float) -> Array:
+    """A rough prior bends to a gross error, which then leaves no residual. But the others would never predict it."""
+    problem, columns = system.problem, system.columns
+    used, least = columns.pick(problem.used), problem.model.least_noise * problem.peak(problem.data)
+    gram, readings = columns.gram[np.ix_(used, used)], columns.pick(problem.data)[used]
+
+    def surprising() -> Array:
+        found = likelihood(gram, readings, least)
+        values, vectors = np.linalg.eigh(gram)
+        precisions = vectors**2 @ (1 / (values.clip(0) + found.ridge))
+        squares = found.coefficients**2 / precisions
+        others = (found.coefficients @ readings - squares) / (len(readings) - 1)
+        return (
+            (squares == squares.max())
+            & (squares > _SURPRISE**2 * others)
+            & (np.abs(found.coefficients) > tolerated * precisions)
+        )
+
+    flags = np.zeros(len(used), bool)
+    flags[used] = on_root(problem.comm, surprising)
+    return columns.spread(flags)
 
 
 def outlier_warning(count: int, where: str = "") -> str:

@@ -13,7 +13,7 @@ from fem_inverse.fitting.data_terms import DataTerm
 from fem_inverse.fitting.methods.linear import convex_path
 from fem_inverse.fitting.methods.ramlau import Ramlau
 from fem_inverse.fitting.noise import Noise
-from fem_inverse.fitting.path import Path
+from fem_inverse.fitting.path import LARGEST, Path
 from fem_inverse.fitting.rules.automatic import Automatic
 from fem_inverse.fitting.rules.discrepancy import Discrepancy
 from fem_inverse.fitting.rules.rule import Choice, Outcome, Rule, follow
@@ -45,7 +45,7 @@ def solve_by_surrogates(
     if noise.level is not None:
         term = term.scaled(noise.level)
     if not is_norm and (rule.fixed_alpha is None or term.needs_scale):
-        term, start = _calibrated(setting, term, form, start)
+        term, start = _calibrated(setting, term, form, start, 0.0 if pilot is None else pilot.choice.point.alpha)
     minimiser = Sequential(Functional(setting, start), term, form, convex_path)
     with Path(minimiser) as path:
         try:
@@ -99,11 +99,13 @@ def _for_noise(minimiser: Sequential, state: State, at_readings: bool = False) -
     return system, share, 1.0 if term.linf else (share / functional.dot(functional.weights, 1.0 * (factors > 0))) ** 0.5
 
 
-def _calibrated(setting: Setting, term: DataTerm, form: str, start: Array | None) -> tuple[DataTerm, Array]:
+def _calibrated(
+    setting: Setting, term: DataTerm, form: str, start: Array | None, alpha: float
+) -> tuple[DataTerm, Array]:
     """The term for the noise that the readings show, and a smooth fit at which its weights are about right."""
     smooth, given = copy.copy(setting), DataTerm() if term.linf else term
     smooth.domain = setting.domain.with_norm(None, setting.domain.metric, None)
-    minimiser, alpha = Sequential(Functional(smooth, start), given, form, convex_path), np.inf
+    minimiser = Sequential(Functional(smooth, start), given, form, convex_path)
     state = minimiser.problem.origin
     for turn in range(_MOST_ROUNDS):
         system, share, unit = _for_noise(minimiser, state, at_readings=turn == 0)
@@ -113,7 +115,9 @@ def _calibrated(setting: Setting, term: DataTerm, form: str, start: Array | None
         # Gross errors raise the RMS, but hardly the median.
         typical = min(np.median(sizes) / _MEDIAN_SIZE / (choice.point.misfit or 1.0), 1.0)
         minimiser.term = given.scaled((choice.noise or 0.0) * unit * (typical if typical < 0.7 else 1.0))
-        before, alpha = alpha, min(choice.point.alpha, 1e6 * system.problem.scale) * share
+        # A tangent holds only so far.
+        least, most = 0.0 if setting.model.is_linear else alpha / 10, LARGEST * system.problem.scale * share
+        before, alpha = alpha, min(max(choice.point.alpha * share, least), most)
         try:
             state = minimiser.at(alpha, tolerance=1e-4).state
         except Stalled as stalled:

@@ -14,6 +14,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.cautions import caution
 from fem_inverse.core.parallel import anywhere
 from fem_inverse.priors.terms import prior_value
 from fem_inverse.solvers.linear.dual import DualSystem
@@ -26,8 +27,10 @@ from fem_inverse.solvers.setting import Setting
 
 # The share of the objective that one more step may still promise. A linear model's steps reuse their solves.
 _TOLERANCE, _LINEAR_TOLERANCE = 1e-5, 1e-7
-# Steps that may rise, before the fit is taken to be going round; and short ones in a row that show no chance.
-_BOLD_STEPS, _SHORT_STEPS = 15, 5
+# Steps that may rise, before the fit is taken to be going round; and those in a row that show it to crawl.
+_BOLD_STEPS, _CRAWL = 15, 5
+# A crawling fit may end this share above its misfit, which is less than any noise is known to.
+_NEAR = 0.01
 
 
 class Term(Protocol):
@@ -86,8 +89,9 @@ class Sequential(Minimiser, Iteration[State]):
 
     def _minimise(self, alpha: float, level: float | None, tolerance: float) -> Point:
         self._alpha, self._level, self._rows = alpha, level, list[dict[str, Any]]()
+        self._aim = level or 0.0
         self._tolerance = max(tolerance, _LINEAR_TOLERANCE if self.problem.model.is_linear else _TOLERANCE)
-        self._recent, self._is_guess, self._lengths = [self._parts(self._latest)], False, [1.0]
+        self._recent, self._is_guess = [self._parts(self._latest)], False
         self._latest, done = iterate(self, self._latest)
         if not done:
             raise self._stalled(
@@ -123,7 +127,7 @@ class Sequential(Minimiser, Iteration[State]):
         try:
             with self._solver(system, self.linf) as solutions:
                 step = self.proposal or (
-                    solutions.within(self._level) if self._level else solutions.at(self._alpha / share)
+                    solutions.within(self._aim) if self._level else solutions.at(self._alpha / share)
                 )
         except Stalled as stalled:
             self._alpha = stalled.point.alpha * share
@@ -136,11 +140,21 @@ class Sequential(Minimiser, Iteration[State]):
         here = system.problem.peak(state.residual) if self.linf else system.problem.rms(state.residual)
         self._promised = self._value(here * share**0.5, prior) - self._value(step.misfit * share**0.5, step.norm**2 / 2)
         self._rows.append({"alpha": self._alpha, "misfit": misfit, "norm": (2 * prior) ** 0.5})
-        # Where the model curves, short steps keep only their share of the promise.
-        return (
-            self._promised * max(self._lengths[-_SHORT_STEPS:]) <= self._tolerance * self._value(misfit, prior)
-            and within
-        )
+        value = self._value(misfit, prior)
+        if self._promised <= self._tolerance * value and within:
+            return True
+        # Along a curved kink the steps crawl, and keep next to nothing of what the tangent promises.
+        gained = self._value(*self._recent[0]) - value
+        if self.steps <= _BOLD_STEPS + _CRAWL or abs(gained) > 2 * _CRAWL * self._tolerance * value:
+            return False
+        if self._level and misfit > self._level * (1 + _NEAR):
+            self._aim *= self._level / misfit
+            return False
+        if (share := self._promised / value) > _NEAR:
+            caution(
+                self.comm, f"The fit stopped where its steps crawl. Its objective may be {share:.0%} above the least."
+            )
+        return True
 
     def step(self, state: State) -> State:
         functional = self.problem
@@ -160,7 +174,7 @@ class Sequential(Minimiser, Iteration[State]):
             if (trial := functional.attempt(state.x + length * (self._target - state.x))) is not None:
                 parts, slack = self._parts(trial), self._tolerance * ceiling / 10 - 0.1 * length * self._promised
                 if self._value(*parts) <= ceiling + slack:
-                    self._recent, self._lengths = [self._recent[-1], parts], [*self._lengths, length]
+                    self._recent = [*self._recent[-_CRAWL:], parts]
                     return trial
         raise self._stalled("no step lowers the objective; check the model's derivative with check_derivative", state)
 
