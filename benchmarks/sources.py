@@ -197,7 +197,7 @@ def _classics() -> list[Case]:
 
 
 def _hard() -> list[Case]:
-    """Where the plain prior is at its best or a smooth one at its worst: modes of the equation, points, rough fields."""
+    """Where the prior l2 is at its best or a smooth one at its worst: modes of the equation, points, rough fields."""
 
     def mode(k: int, d: int) -> Field:
         return lambda x: np.prod(np.sin(k * np.pi * x[:d]), axis=0)
