@@ -89,7 +89,7 @@ CASES = {
     "interval": interval,
     "heat": heat,
     "nonlinear": partial(conductivity, fit=fi.fit_nonlinear),
-    "nonlinear-linf": partial(conductivity, fit=fi.fit_linf, noise=1e-2),
+    "nonlinear-linf": partial(conductivity, fit=fi.fit_linf, noise=5e-3),
     "flow": partial(conductivity, fit=fi.fit_flow, end=1e4),
     "inverse-free": partial(conductivity, fit=fi.fit_flow, method="inverse-free-irgn", end=12),
     "spect-osem": spect,

@@ -104,8 +104,9 @@ def test_a_stopped_solver_goes_on_to_the_same_answer(shared_path, name):
 def test_a_run_that_is_killed_at_random_moments_loses_nothing(tmp_path, unbroken):
     out, rng = shutil.copytree(unbroken, tmp_path / "out"), np.random.default_rng(0)
     index, earlier = out / checkpoint.FOLDER / "index.json", contents(out)
-    command = ["-c", RANK, *source(out, "--lower", "0", "--noise", "0.6", "--resume", "--checkpoint-every", "1e-6")]
-    assert main(source(tmp_path / "whole", "--lower", "0", "--noise", "0.6")) == 0
+    flags = ["--prior", "l2", "--lower", "0", "--noise", "0.6"]
+    command = ["-c", RANK, *source(out, *flags, "--resume", "--checkpoint-every", "1e-6")]
+    assert main(source(tmp_path / "whole", *flags)) == 0
 
     def stages():
         return json.loads(index.read_text())["stages"] if index.exists() else []

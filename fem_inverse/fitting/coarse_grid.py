@@ -13,7 +13,7 @@ from fem_inverse.core.operator import HasFixedState
 from fem_inverse.core.parallel import bounding_box, joined, total
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.space import Space
-from fem_inverse.priors.matern import boundary_normals
+from fem_inverse.priors.matern import ROBIN, boundary_normals
 from fem_inverse.solvers.linear.columns import Columns
 
 # Points along each axis, by dimension. They resolve what a thousand noisy readings can.
@@ -28,7 +28,7 @@ class CoarseFit:
 
     Attributes:
         stiffness: As CSR arrays.
-        boundary, fixed: The lumped area of the boundary, and of its part on which the model's state is fixed.
+        boundary, fixed: The Robin term for a length of one, and its part on which the model's state is fixed.
     """
 
     size: float
@@ -51,7 +51,8 @@ def coarsened(columns: Columns, scales: Any = 1.0) -> tuple[CoarseFit, Any]:
     with Owner() as scope:
         spread = scope.own(sparse_matrix(comm, hats.shape[1] * (comm.rank == 0), hats.indptr, hats.indices, hats.data))
         stiffness = scope.own(scope.own(space.stiffness()).ptap(spread)).getValuesCSR()
-    areas = np.linalg.norm(boundary_normals(space), axis=1)
+    normals = boundary_normals(space)
+    areas = ROBIN[normals.shape[1]] * np.linalg.norm(normals, axis=1)
     fixed = areas * (model.fixed_unknowns if isinstance(model, HasFixedState) else 0)
     mass, boundary, fixed = total(comm, hats.T @ np.column_stack([space.volumes, areas, fixed])).T
     blocks = [(hats.T @ (loads.T * scales).T, loads.sum(axis=0)) for loads in columns.all_loads()]

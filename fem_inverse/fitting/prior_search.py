@@ -21,7 +21,7 @@ from fem_inverse.core.matrices import add_diagonal, sparse_matrix
 from fem_inverse.core.resources import Owner
 from fem_inverse.fitting.coarse_grid import CoarseFit
 from fem_inverse.fitting.likelihood import Likelihood, likelihood
-from fem_inverse.priors.matern import PINNED, ROBIN
+from fem_inverse.priors.matern import PINNED
 
 # Combinations of readings that are kept; the rest count as noise. The grid resolves no more than the most. Nor is
 # there signal in more than twice those that a smooth prior finds, and a few to spare.
@@ -94,7 +94,7 @@ class Search(Owner):
         if (length, pinned) not in self._solvers:
             grid, (starts, columns, values) = self.grid, self.grid.stiffness
             matrix = self.own(sparse_matrix(MPI.COMM_SELF, len(grid.mass), starts, columns, length**2 * values))
-            add_diagonal(matrix, grid.mass + ROBIN * length * (grid.boundary + pinned * PINNED * grid.fixed))
+            add_diagonal(matrix, grid.mass + length * (grid.boundary + pinned * PINNED * grid.fixed))
             self._solvers[length, pinned] = self.own(LinearSolver(matrix, "prior_search_", direct(symmetric=True)))
         return self._solvers[length, pinned]
 

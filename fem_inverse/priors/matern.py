@@ -24,9 +24,10 @@ from fem_inverse.core.resources import Owner
 from fem_inverse.core.space import Space
 from fem_inverse.priors.prior import Prior
 
-# With a free boundary the variance doubles there. This Robin coefficient keeps it most even (Roininen, Huttunen
-# and Lasanen, "Whittle-Matérn priors for Bayesian statistical inversion").
-ROBIN = 1 / 1.42
+# With a free boundary the variance doubles there. These Robin coefficients keep it even, by dimension. The first is
+# exact, and the other that of Roininen, Huttunen and Lasanen, "Whittle-Matérn priors for Bayesian statistical
+# inversion".
+ROBIN = {1: 2**0.5 - 1, 2: 1 / 1.42, 3: 1 / 1.42}
 # So many times more stands for a Dirichlet condition.
 PINNED = 1e3
 
@@ -76,12 +77,12 @@ class Matern(Prior):
 
     def _metric(self, space: Space) -> Metric:
         tensor, normals = self._tensor(space), boundary_normals(space)
-        robin = self._robin() * np.sqrt(np.einsum("ki,ij,kj->k", normals, tensor, normals))
+        robin = self._robin_factor() * ROBIN[len(tensor)] * np.sqrt(np.einsum("ki,ij,kj->k", normals, tensor, normals))
         operator = add_diagonal(space.stiffness(tensor), space.volumes + robin)
         return _Squared(SparseMetric(operator, space.solver_options), space.volumes)
 
-    def _robin(self) -> Any:
-        return ROBIN
+    def _robin_factor(self) -> Any:
+        return 1.0
 
     def _facts(self, space: Space) -> dict[str, Any]:
         stated = {"prior_deviation": self.deviation, "prior_axes": self.axes}
@@ -103,8 +104,8 @@ class Pinned(Matern):
     held: Any = False
     __eq__, __hash__ = object.__eq__, object.__hash__
 
-    def _robin(self) -> Any:
-        return ROBIN * (1 + PINNED * self.held)
+    def _robin_factor(self) -> Any:
+        return 1 + PINNED * self.held
 
 
 def boundary_normals(space: Space) -> Array:

@@ -19,13 +19,14 @@ class Iteration(ABC, Generic[S]):
 
     Attributes:
         nested: Whether it is only a part of its stage, which then restores it and says when all is done.
+        pauses: Whether a checkpoint may be written after each step. Steps that are stages see to that themselves.
     """
 
     comm: MPI.Comm
     most_steps: int
     steps: int
     history: list[dict[str, Any]]
-    nested = False
+    nested, pauses = False, True
 
     @abstractmethod
     def is_done(self, state: S) -> bool:
@@ -71,7 +72,8 @@ def iterate(
         if row := method.record(state):
             method.history.append(row)
         keep(done=False)
-        pause(method.comm)
+        if method.pauses:
+            pause(method.comm)
     if not saved.get("done"):
         keep(done=True)
     return state, True

@@ -49,7 +49,7 @@ class Sequential(Minimiser, Iteration[State]):
 
     problem: Functional
     # Reweighting converges only linearly.
-    most_steps = 300
+    most_steps, pauses = 300, False
     proposal: Point | None = None
 
     def __init__(
