@@ -47,6 +47,10 @@ class DataTerm:
         """For noise of this size."""
         return self
 
+    def facts(self) -> dict[str, float | None]:
+        """What a result's details say of it, besides its name."""
+        return {}
+
     def check(self, setting: Setting) -> None:
         """Refuse readings that this term cannot take."""
 
@@ -104,6 +108,9 @@ class Huber(DataTerm):
         # Beyond twice the threshold lie under 1% of Gaussian errors, and all the gross ones.
         shares = self.factors(setting, fitted)
         return 1.0 * (shares >= min(0.5, np.quantile(joined(setting.comm, shares[setting.used]), _MOST_GROSS)))
+
+    def facts(self) -> dict[str, float | None]:
+        return {"huber_threshold": self.threshold}
 
     def scaled(self, deviation: float) -> Huber:
         return replace(self, threshold=_HUBER * deviation) if self.needs_scale and deviation > 0 else self

@@ -81,7 +81,7 @@ class Path(Owner):
         accuracy = self.minimiser.accuracy
         point = self.found(lambda: self.minimiser.within(level))
         point = point or self.root(lambda point: np.log(point.misfit / level), accuracy)
-        if not point.misfit <= level * (1 + max(WORST_GAP, 2 * accuracy * (accuracy > WORST_GAP))):
+        if not point.misfit <= level * (1 + max(WORST_GAP, 2 * accuracy)):
             bounds = self.problem.bounds if self.relaxed else None
             raise Stalled(
                 self.problem.unreachable(level, bounds is not None and bounds.exist(self.problem.comm)), point

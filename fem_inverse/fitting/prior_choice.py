@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.operator import HasFixedState
 from fem_inverse.core.parallel import largest, on_root, total
 from fem_inverse.core.progress import progress
 from fem_inverse.core.resources import Owner
@@ -39,7 +40,7 @@ class PriorChoice:
     """`likeliest` has the α and the noise that go with it, if a least-squares fit can take them as they are."""
 
     prior: Prior
-    facts: dict[str, Any] = field(default_factory=dict)
+    facts: dict[str, Any]
     likeliest: tuple[float, float] | None = None
 
 
@@ -77,7 +78,11 @@ def choose_prior(setting: Setting, term: DataTerm, noise: Noise, weights: Array 
     best = on_root(setting.comm, lambda: _searched(grid, used, readings, least))
     dimension = setting.domain.coordinates().shape[1]
     length = best.length * (16 - 4 * dimension) ** 0.5
-    field: Prior = Pinned(length, held=vars(model)["fixed_unknowns"]) if best.pinned else Matern(length)
+    field = (
+        Pinned(length, held=model.fixed_unknowns)
+        if best.pinned and isinstance(model, HasFixedState)
+        else Matern(length)
+    )
     envelope = None if best.envelope is None else hats @ best.envelope
     factors = [each for each in (weights, None if envelope is None else 1 / envelope) if each is not None]
     prior = Weighted(field, np.prod(factors, axis=0)) if factors else field

@@ -10,6 +10,7 @@ import numpy as np
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.parallel import anywhere, largest, total
+from fem_inverse.core.space import Space
 from fem_inverse.priors.bounds import Bounds
 from fem_inverse.priors.prior import Prior
 
@@ -72,6 +73,7 @@ class FitRecord:
         self.residual_max = largest(comm, np.abs(residual))
         self.residual_rms = float(np.sqrt(total(comm, residual @ residual) / total(comm, len(residual))))
         self._mark = self.model.catch_up()
+        self._prior_space: Space | None = None
 
     def _is_outdated(self) -> bool:
         """Whether the model has changed since the fit. Collective."""

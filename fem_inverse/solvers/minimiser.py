@@ -56,7 +56,7 @@ class Minimiser(Owner, ABC):
     """Minimises ½·misfit² + α·R(x − guess) for one problem.
 
     Attributes:
-        ratio: For a local method, the least factor by which α may fall from one minimiser to the next.
+        ratio: For a local method, that of each α to the one before, on the way down. A global one has 0.
         accuracy: The share to which a misfit is worth meeting.
         exact: Whether every minimiser is found to full tolerance, even one that only starts the next.
         guess_is_allowed: Whether `start` may stand as the solution.

@@ -18,7 +18,7 @@ from fem_inverse.priors.terms import Terms, prior_value
 from fem_inverse.solvers.emission import Counted, Updates, deviance
 from fem_inverse.solvers.minimiser import Minimiser, Point
 
-# Each proximal step starts from the last, so a few inner steps keep up with the updates.
+# Each proximal step starts from the last, so this many inner steps in a pass through the subsets keep up with them.
 _INNER_STEPS = 10
 # An entry at zero would stay there, so none falls below this share of its update at once.
 _LEAST_SHARE = 0.1
@@ -33,6 +33,7 @@ class PenalisedEmission(Minimiser):
 
     def __init__(self, updates: Updates, first: Array, iterations: int, plain: Array) -> None:
         self.updates, self.problem, self._first, self._iterations = updates, updates.readings, first, iterations
+        self._inner_steps = max(_INNER_STEPS // len(updates.subsets), 2)
         space = self.space = self.problem.domain
         self._bounds, self._plain = self.problem.bounds or Bounds.none(space), self.point(plain, np.inf)
         if space.penalty is None:
@@ -67,14 +68,14 @@ class PenalisedEmission(Minimiser):
         lengths = self._weight * x * np.where(reciprocal > 0, reciprocal, largest(self.space.comm, reciprocal))
         lower = np.minimum(np.maximum(self._bounds.lower, _LEAST_SHARE * updated), upper)
         if self.space.penalty is None:
-            for _ in range(_INNER_STEPS):
+            for _ in range(self._inner_steps):
                 slope = x - updated + lengths * self.space.gram(x - guess)
                 x = np.clip(x - slope / (1 + lengths * self._row_sums), lower, upper)
             return x
         # Projected gradient steps on the dual, with Pock and Chambolle's diagonal lengths.
         steps = 1 / np.maximum(self._sizes(lengths * self._column_sums).max(axis=1, keepdims=True), 1e-300)
         dual = np.zeros(self._terms.blocks.shape[:2]) if self._dual is None else self._dual
-        for _ in range(_INNER_STEPS):
+        for _ in range(self._inner_steps):
             dual = dual + steps * self._terms(
                 np.clip(updated - lengths * self._terms.transposed(dual), lower, upper) - guess
             )

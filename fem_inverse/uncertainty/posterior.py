@@ -57,9 +57,9 @@ def prior_space(result: Result) -> Space:
     model = result.model
     if result.prior is None or result.prior == prior_of(model.domain):
         return model.domain
-    if "_prior_space" not in vars(result):
-        vars(result)["_prior_space"] = model.own(result.prior.on(model.domain))
-    return vars(result)["_prior_space"]
+    if result._prior_space is None:
+        result._prior_space = model.own(result.prior.on(model.domain))
+    return result._prior_space
 
 
 class Posterior:

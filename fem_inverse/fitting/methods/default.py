@@ -41,7 +41,7 @@ class Default(Method):
         if not is_linear:
             # Errors spread evenly within their bound have this deviation.
             deviation = noise / (3**0.5 if term.linf else 1.0) if noise and is_norm else None
-            is_same = is_norm and not term.linf and (rule.follows_noise or rule.name == "evidence")
+            is_same = is_norm and not term.linf and rule.rests_on_noise
             pilot = pilot_fit(setting, rule if is_same else Automatic(), deviation, self.smooth)
             if is_same and pilot.choice.failure:
                 return pilot
@@ -55,7 +55,7 @@ class Default(Method):
         system = DualSystem(problem := Problem(setting), self.name)
         noise, has_tails, why = Noise.of(setting, level), False, None
         has_signal = problem.peak(problem.data) > 0
-        if isinstance(term, Linf) and (rule.name == "auto" or not term.keep_outliers) and has_signal:
+        if isinstance(term, Linf) and (isinstance(rule, Automatic) or not term.keep_outliers) and has_signal:
             noise, has_tails = screened(system, term, noise)
         if isinstance(term, Undecided):
             residual, taken = 0 * problem.data, 0.0

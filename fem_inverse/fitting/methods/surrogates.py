@@ -52,9 +52,7 @@ def solve_by_surrogates(
             choice = _chosen(path, minimiser, rule, noise, pilot if is_norm and not term.linf else None)
         except Stalled as stalled:
             choice = Choice(stalled.point if stalled.point.state else path.start, failure=str(stalled))
-    details = {"rounding_step": noise.step} | (
-        {"huber_threshold": vars(term)["threshold"]} if "threshold" in vars(term) else {}
-    )
+    details = {"rounding_step": noise.step, **term.facts()}
     return Outcome(choice, minimiser.problem, path.history, details)
 
 
@@ -63,7 +61,7 @@ def _chosen(path: Path, minimiser: Sequential, rule: Rule, noise: Noise, pilot: 
         return rule.choose(path, noise)
     functional, term, state = minimiser.problem, minimiser.term, minimiser.problem.origin
     first = ""
-    if pilot is not None and (rule.follows_noise or rule.name == "evidence"):
+    if pilot is not None and rule.rests_on_noise:
         first = f"A smooth fit came first. {pilot.choice.explanation} This one is as close."
         rule, noise = Discrepancy(), Noise(max(pilot.choice.noise or 0.0, state.misfit))
     system, share, unit = _for_noise(minimiser, state)

@@ -20,7 +20,7 @@ class Discrepancy(Rule):
     """`tau` is for a local minimiser; the others meet the level exactly."""
 
     tau: float = TAU
-    name, follows_noise = "discrepancy", True
+    name, rests_on_noise, follows_noise = "discrepancy", True, True
 
     def choose(self, path: Path, noise: Noise) -> Choice:
         if noise.level is not None:

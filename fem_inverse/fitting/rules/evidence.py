@@ -21,7 +21,7 @@ _MOST_STAGES = 12
 
 @dataclass(frozen=True)
 class Evidence(Rule):
-    name, needs = "evidence", ("a likelihood",)
+    name, needs, rests_on_noise = "evidence", ("a likelihood",), True
 
     def measures_noise(self, path: Path, noise: Noise) -> bool:
         return True

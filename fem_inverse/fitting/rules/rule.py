@@ -49,11 +49,16 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Rule(ABC):
-    """`follows_noise` marks one that a method which regularises by stopping early can stand in for."""
+    """A way to choose α.
+
+    Attributes:
+        rests_on_noise: Whether it ends at a misfit that suits the noise, which a fit with another prior can keep.
+        follows_noise: Whether a method that regularises by stopping early can stand in for it.
+    """
 
     name = "given"
     needs = tuple[str, ...]()
-    follows_noise = False
+    rests_on_noise = follows_noise = False
 
     @property
     def title(self) -> str:

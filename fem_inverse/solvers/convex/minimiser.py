@@ -25,7 +25,7 @@ _TOLERANCE = 1e-8
 class Convex(LinearMinimiser):
     """`relaxed` solves the same problem with no bounds, and with the squared norm as its prior."""
 
-    accuracy = WORST_GAP
+    accuracy = WORST_GAP / 2
 
     def __init__(self, system: DualSystem, linf: bool, relaxed: Solutions) -> None:
         super().__init__(system)
