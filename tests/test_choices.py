@@ -49,6 +49,16 @@ def test_the_prior_auto_beats_l2_and_says_what_it_chose(source, share, words):
         assert result.details["noise_level"] == pytest.approx(0.01 * np.abs(exact).max(), rel=0.25)
 
 
+@pytest.mark.slow
+def test_the_prior_auto_does_not_follow_the_steps_of_coarse_rounding():
+    def source(x):
+        return spot(0.31, 0.62, width=0.035)(x) + 0.7 * spot(0.7, 0.33, width=0.035)(x)
+
+    values = rounded(measured(source, points := scattered(1000), square(101, SELF)), 5)[0]
+    with fi.SourceProblem(square(48, SELF), points) as model:
+        assert error(fi.fit(model, values, prior="auto"), source) < error(fi.fit_linf(model, values), source)
+
+
 def test_the_prior_auto_sets_outliers_aside_and_copes_with_any_count():
     source = spot(0.5, 0.5, width=0.15)
     for count in (5, 100, 1700):

@@ -33,6 +33,9 @@ from fem_inverse.solvers.setting import Setting
 
 # Fewer readings cannot tell priors apart. More cost a solve each, and the grid could not use them.
 _FEWEST_READINGS, _MOST_READINGS = 10, 1500
+# With this many readings to a step of rounding, neighbours share their errors, and an envelope would follow the
+# steps. The noise then counts as the whole bound of those errors, and not as their deviation.
+_PER_LEVEL = 50
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,9 @@ def choose_prior(setting: Setting, term: DataTerm, noise: Noise, weights: Array 
     columns, least = system.columns, max(noise.of_rounding(False), model.least_noise * problem.peak(problem.data))
     columns.add_all(problem.used)
     setting.columns, used, readings = columns, columns.pick(problem.used), columns.pick(problem.data)
+
+    if noise.step and len(readings[used]) >= _PER_LEVEL * np.ptp(readings[used]) / noise.step:
+        least = max(least, noise.step / 2)
 
     def judged(columns: Columns, level: float) -> Likelihood:
         gram, flat = columns.gram[np.ix_(used, used)], level * grid.flat[used]

@@ -1,8 +1,7 @@
 """Weights for the prior from how strongly the readings see each place.
 
 A plain norm is least where a source has most effect, which is at the sensors. With these weights, a source costs
-what it does to the readings, wherever it is. See Elvetun and Nielsen, "Weighted sparsity regularization for source
-identification for elliptic PDEs".
+what it does to the readings, wherever it is.
 """
 
 from __future__ import annotations

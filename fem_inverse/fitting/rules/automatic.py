@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +21,8 @@ from fem_inverse.solvers.minimiser import Point, Stalled
 _MOST_STAGES = 8
 # Times that a bound is doubled which can be met, but not in double precision.
 _DOUBLINGS = 4
+# Rounding explains a scatter of up to this many times its own, as the estimate is no more exact.
+_EXPLAINED = 1.2
 # Of −d ln(misfit) / d ln‖x‖. Below it, the solution grows and the fit gains nothing.
 _LEAST_GAIN = 0.2
 
@@ -48,7 +51,12 @@ class Automatic(Discrepancy):
         if _prefers_evidence(path):
             return Evidence().choose(path, noise)
         if path.minimiser.linf:
-            return _by_estimated_bound(path, noise)
+            # A smooth prior can leave a large residual at a sharp peak, although rounding explains the noise.
+            likeliest = self.likeliest[1] if self.likeliest else np.inf
+            is_rounded = likeliest <= _EXPLAINED * noise.of_rounding(False) or math.isclose(
+                likeliest, noise.of_rounding(True)
+            )
+            return (is_rounded and _within_rounding(path, noise)) or _by_estimated_bound(path, noise)
         least = max(least_noise(path), noise.of_rounding(False))
         if path.is_local:
             point, level = _by_stages(path, least)
@@ -117,7 +125,7 @@ def _by_estimated_bound(path: Path, noise: Noise) -> Choice:
             return balanced
     scatter = noise.scatter or estimate_scatter(system)
     attained = path.minimiser.measure(scatter.fit.predicted - system.problem.data)
-    explained = max(scatter.deviation / (1.2 * ROUNDING_DEVIATION), attained) <= (noise.step or 0.0)
+    explained = max(scatter.deviation / (_EXPLAINED * ROUNDING_DEVIATION), attained) <= (noise.step or 0.0)
     if explained and floor == least and (rounded := _within_rounding(path, noise)):
         return rounded
     point, level = _within_reach(path, max(attained, 2 * scatter.deviation, least))
