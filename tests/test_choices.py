@@ -6,6 +6,7 @@ import tomllib
 import dolfinx
 import numpy as np
 import pytest
+from released_fits import ANOMALY, STATIONS
 from support import ROOT, SELF, WORLD, real_input, rounded, scattered, square, summary, table
 
 import fem_inverse as fi
@@ -93,6 +94,13 @@ def test_the_noise_is_not_explained_away_in_3d():
         assert 0.7 < result.details["noise_level"] / deviation < 1.6
         assert error(result, source) < 1.2 * error(fi.fit_l2(model, values, noise=deviation), source)
         assert error(fi.fit_linf(model, values), source) < 0.3
+
+
+@pytest.mark.parametrize("options", [{"prior": "l2"}, {"prior": "l1"}, {"term": "huber"}])
+def test_an_anomaly_is_not_taken_for_noise(options):
+    mesh = dolfinx.mesh.create_interval(SELF, 20, [-500, 6500])
+    with fi.GravityProblem(mesh, STATIONS, -400.0) as model:
+        assert fi.fit(model, ANOMALY, **{"term": "l2"} | options).residual_max < 0.1 * np.ptp(ANOMALY)
 
 
 @pytest.mark.parametrize(

@@ -120,9 +120,17 @@ def estimate_scatter(system: DualSystem, start: float | None = None, known: floa
         if lower := next((point for point in tries if point.alpha < found.fit.alpha and surplus(point) > 0), None):
             other = nearest(lower.alpha)
             found = other if other.deviation < 0.8 * found.deviation else found
-    is_suspect = known is None and found.fit.degrees_of_freedom > _SUSPECT * problem.count and system.holds_all
-    if is_suspect and (deviation := _under_a_likelier_prior(system)) > _CLEARLY * found.deviation:
-        return estimate_scatter(system, found.fit.alpha, deviation)
+    # A rough prior can take the noise for signal, or, if it couples no readings, the signal for noise.
+    takes_all, takes_little = (
+        found.fit.degrees_of_freedom > _SUSPECT * problem.count,
+        found.fit.misfit > path.start.misfit / 2,
+    )
+    if known is None and system.holds_all and (takes_all or takes_little):
+        deviation = _under_a_likelier_prior(system) or found.deviation
+        if (takes_all and deviation > _CLEARLY * found.deviation) or (
+            takes_little and deviation < found.deviation / _CLEARLY
+        ):
+            return estimate_scatter(system, found.fit.alpha, deviation)
     return found
 
 

@@ -14,7 +14,8 @@ class Linearised(LinearOperator):
     def __init__(self, model: Operator, x: Array, fitted: Array) -> None:
         super().__init__(model.derivative(x), model.domain, model.range)
         self.background = fitted - multiply(self.matrix, x)
-        self._model, self._x, self.least_noise = model, x, model.least_noise
+        self._model, self._x = model, x
+        self.least_noise, self.prefers_evidence = model.least_noise, model.prefers_evidence
 
     def sparse_form(self, x: Array) -> SparseForm | None:
         return self._model.sparse_form(self._x) if isinstance(self._model, HasSparseForm) else None
