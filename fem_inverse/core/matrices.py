@@ -15,6 +15,8 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.resources import Owner
 
 BlockMap = Callable[[Array], Array]
+# From this many columns, a product with the whole block pays for setting it up.
+_WIDE = 8
 
 
 @dataclass
@@ -73,6 +75,11 @@ def multiply(matrix: PETSc.Mat, block: Array, transpose: bool = False) -> Array:
     if matrix.getType() == "seqdense":
         entries = matrix.getDenseArray(readonly=True)
         return (entries.T if transpose else entries) @ block
+    if matrix.getType() == "seqaij" and block.ndim == 2 and block.shape[1] >= _WIDE and not transpose and block.size:
+        with Owner() as scope:
+            entries = np.asfortranarray(block, float).reshape(-1, order="F")
+            dense = scope.own(PETSc.Mat().createDense(block.shape, array=entries, comm=matrix.comm))
+            return scope.own(matrix.matMult(dense)).getDenseArray().copy(order="F")
     rows, columns = matrix.getSizes()
     if transpose:
         return by_columns(matrix.comm, matrix.multTranspose, block, (rows, columns))

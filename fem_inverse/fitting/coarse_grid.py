@@ -24,7 +24,7 @@ _SAMPLE = 20_000
 
 @dataclass(frozen=True)
 class CoarseFit:
-    """All on rank 0. `rows` is Kᵀ on the grid, and `flat` has what a constant unknown gives.
+    """All on rank 0. `rows` is Kᵀ on the grid, and `flat` has what a constant unknown gives. Both are whitened.
 
     Attributes:
         stiffness: As CSR arrays.
@@ -38,6 +38,7 @@ class CoarseFit:
     fixed: Array
     rows: Array
     flat: Array
+    readings: Array
 
 
 def has_grid(space: Space) -> bool:
@@ -45,7 +46,7 @@ def has_grid(space: Space) -> bool:
 
 
 def coarsened(columns: Columns, scales: Any = 1.0) -> tuple[CoarseFit, Any]:
-    """For the readings of `columns`, and an unknown that is `scales` times the grid's. Also the interpolation."""
+    """For the readings in use, and an unknown that is `scales` times the grid's. Also the interpolation."""
     space, model = columns.problem.domain, columns.problem.model
     hats, comm = _hats(space), space.comm
     with Owner() as scope:
@@ -57,7 +58,8 @@ def coarsened(columns: Columns, scales: Any = 1.0) -> tuple[CoarseFit, Any]:
     mass, boundary, fixed = total(comm, hats.T @ np.column_stack([space.volumes, areas, fixed])).T
     blocks = [(hats.T @ (loads.T * scales).T, loads.sum(axis=0)) for loads in columns.all_loads()]
     rows, flat = (total(comm, np.hstack(part)) for part in zip(*blocks, strict=True))
-    return CoarseFit(space.length, mass, stiffness, boundary, fixed, rows, flat), hats
+    rows, flat = columns.whitened(rows.T).T, columns.whitened(flat)
+    return CoarseFit(space.length, mass, stiffness, boundary, fixed, rows, flat, columns.whitened_data()), hats
 
 
 def _hats(space: Space) -> Any:

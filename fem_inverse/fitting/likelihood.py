@@ -7,21 +7,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.parallel import on_root
+from fem_inverse.solvers.linear.columns import Columns
 
 # Of the signal's variance to the noise's in the strongest direction: from no signal to all that rounding leaves.
 # They lie on a grid, so that rounding does not move the best.
 _RATIOS = np.exp(np.arange(-6, 28, 0.05))
+# The likelihood is smooth, so a first look at every tenth of them finds its peak.
+_STRIDE = 10
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The most likely fit has the coefficients (G + ridge·I)⁻¹·readings."""
+    """The most likely fit has the `coefficients` (G + ridge·I)⁻¹·readings. `precisions` is that inverse's diagonal."""
 
     logarithm: float
     deviation: float
     ridge: float
     degrees_of_freedom: float
     coefficients: Array
+    precisions: Array
 
 
 def likelihood(gram: Array, readings: Array, least: float, count: int = 0, rest: float = 0.0) -> Likelihood:
@@ -31,13 +36,28 @@ def likelihood(gram: Array, readings: Array, least: float, count: int = 0, rest:
     """
     count, (values, vectors) = count or len(readings), np.linalg.eigh(gram)
     values, parts = values.clip(0), vectors.T @ readings
-    ridges = (values[-1] or 1.0) / _RATIOS
-    spreads = 1 + values / ridges[:, None]
-    squares = (parts**2 / spreads).sum(axis=1) + rest
-    variances = np.maximum(squares / count, least**2)
-    logarithms = -(np.log(spreads).sum(axis=1) + count * np.log(variances) + squares / variances) / 2
-    # Few readings cannot tell a small noise, or a small signal, from none. Flat priors on both deviations keep
-    # the most likely logarithms of the two near the most that the readings allow.
-    best = np.argmax(logarithms + np.log(variances) + np.log(_RATIOS) / 2)
-    taken, coefficients = np.sum(1 - 1 / spreads[best]), vectors @ (parts / (values + ridges[best]))
-    return Likelihood(logarithms[best], float(variances[best]) ** 0.5, float(ridges[best]), taken, coefficients)
+
+    def best_of(ratios: Array) -> tuple[int, float, float]:
+        spreads = 1 + np.outer(ratios, values / (values[-1] or 1.0))
+        squares = (parts**2 / spreads).sum(axis=1) + rest
+        variances = np.maximum(squares / count, least**2)
+        logarithms = -(np.log(spreads).sum(axis=1) + count * np.log(variances) + squares / variances) / 2
+        # Few readings cannot tell a small noise, or a small signal, from none. Flat priors on both deviations keep
+        # the most likely logarithms of the two near the most that the readings allow.
+        best = int(np.argmax(logarithms + np.log(variances) + np.log(ratios) / 2))
+        return best, float(logarithms[best]), float(variances[best])
+
+    rough = _STRIDE * best_of(_RATIOS[::_STRIDE])[0]
+    best, logarithm, variance = best_of(near := _RATIOS[max(rough - _STRIDE, 0) : rough + _STRIDE])
+    ridge = float((values[-1] or 1.0) / near[best])
+    inverse = 1 / (values + ridge)
+    return Likelihood(
+        logarithm, variance**0.5, ridge, values @ inverse, vectors @ (parts * inverse), vectors**2 @ inverse
+    )
+
+
+def own_likelihood(columns: Columns, least: float, flat: Array | None = None) -> Likelihood:
+    """Of the readings in use, under their problem's prior and a free level that gives `flat`. Collective."""
+    gram, readings = columns.whitened(columns.whitened(columns.gram).T), columns.whitened_data()
+    gram = gram if flat is None else gram + np.outer(flat, flat)
+    return on_root(columns.problem.comm, lambda: likelihood(gram, readings, least))

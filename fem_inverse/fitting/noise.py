@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -11,9 +11,9 @@ import numpy as np
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.parallel import anywhere, joined, on_root
 from fem_inverse.fitting.coarse_grid import coarsened, has_grid
-from fem_inverse.fitting.likelihood import likelihood
+from fem_inverse.fitting.likelihood import own_likelihood
 from fem_inverse.fitting.path import Path
-from fem_inverse.fitting.prior_search import LENGTHS, Search
+from fem_inverse.fitting.prior_search import smoothest
 from fem_inverse.solvers.linear.dual import DualSystem
 from fem_inverse.solvers.linear.least_squares import LeastSquares
 from fem_inverse.solvers.minimiser import Point
@@ -111,9 +111,8 @@ def estimate_scatter(system: DualSystem, start: float | None = None, known: floa
         return Scatter(known or fit.misfit * (problem.count / left(fit)) ** 0.5, fit)
 
     found = nearest(start)
-    explains_little = found.fit.degrees_of_freedom < 3 or (
-        system.holds_all and found.fit.misfit > path.start.misfit / 2
-    )
+    takes_little = found.fit.misfit > path.start.misfit / 2
+    explains_little = found.fit.degrees_of_freedom < 3 or (system.holds_all and takes_little)
     if start is None and known is None and explains_little:
         # A good guess leaves no signal in the broadest modes, and the likelihood then has a false peak there.
         tries = (path.at(problem.scale / 10**decades) for decades in range(1, 9))
@@ -121,37 +120,21 @@ def estimate_scatter(system: DualSystem, start: float | None = None, known: floa
             other = nearest(lower.alpha)
             found = other if other.deviation < 0.8 * found.deviation else found
     # A rough prior can take the noise for signal, or, if it couples no readings, the signal for noise.
-    takes_all, takes_little = (
-        found.fit.degrees_of_freedom > _SUSPECT * problem.count,
-        found.fit.misfit > path.start.misfit / 2,
-    )
+    takes_all = found.fit.degrees_of_freedom > _SUSPECT * problem.count
+    takes_little = found.fit.misfit > path.start.misfit / 2
     if known is None and system.holds_all and (takes_all or takes_little):
         deviation = _under_a_likelier_prior(system) or found.deviation
-        if (takes_all and deviation > _CLEARLY * found.deviation) or (
-            takes_little and deviation < found.deviation / _CLEARLY
-        ):
+        is_higher, is_lower = deviation > _CLEARLY * found.deviation, deviation < found.deviation / _CLEARLY
+        if (takes_all and is_higher) or (takes_little and is_lower):
             return estimate_scatter(system, found.fit.alpha, deviation)
     return found
 
 
 def _under_a_likelier_prior(system: DualSystem) -> float:
     """The noise under the best of some smooth priors; or under the fit's own, if that is likelier."""
-    problem, columns = system.problem, system.columns
+    problem, least = system.problem, system.problem.least_noise()
     if not has_grid(problem.domain):
         return 0.0
-    grid, used, least = (
-        coarsened(columns)[0],
-        columns.pick(problem.used),
-        problem.model.least_noise * problem.peak(problem.data),
-    )
-    # Readings of less weight are as if they had greater errors.
-    roots = np.sqrt(columns.pick(problem.weights) * problem.count)
-    grid, readings = replace(grid, rows=grid.rows * roots, flat=grid.flat * roots), roots * columns.pick(problem.data)
-
-    def compared() -> float:
-        own = likelihood((columns.gram * np.outer(roots, roots))[np.ix_(used, used)], readings[used], least)
-        with Search(grid, used, readings, least) as search:
-            rival = search.even(False, LENGTHS[::2]).found
-        return max(own, rival, key=lambda each: each.logarithm).deviation
-
-    return on_root(problem.comm, compared)
+    grid = coarsened(system.columns)[0]
+    rival = on_root(problem.comm, lambda: smoothest(grid, least))
+    return max(own_likelihood(system.columns, least), rival, key=lambda each: each.logarithm).deviation

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.parallel import anywhere, bounding_box, joined, on_root, total
-from fem_inverse.fitting.likelihood import likelihood
+from fem_inverse.core.parallel import anywhere, bounding_box, joined
+from fem_inverse.fitting.likelihood import own_likelihood
 from fem_inverse.fitting.neighbours import nearest_values
 from fem_inverse.fitting.noise import Scatter, estimate_scatter
 from fem_inverse.solvers.linear.dual import DualSystem
@@ -45,7 +45,7 @@ def screen(system: DualSystem, bound: float | None, step: float | None, set_asid
     present, none = problem.used, np.zeros_like(problem.used)
     if problem.count < _FEWEST_READINGS:
         return Screening(none)
-    most = _GREATEST_SHARE * problem.count
+    count, most = problem.count, _GREATEST_SHARE * problem.count
     # Rounding moves a smooth fit by up to half a step too, so a residual of one step is still tolerated.
     tolerated = max(
         1.01 * (step or 0.0), 1.5 * (bound or 0.0), _LEAST_SHARE * _quantiles(problem, problem.data, [0.9])[0]
@@ -61,17 +61,14 @@ def screen(system: DualSystem, bound: float | None, step: float | None, set_asid
     first, sizes, limit = examine(None)
     scatter = first
     while set_aside and scatter.fit.degrees_of_freedom > problem.count / 2 and system.holds_all:
-        if (
-            not anywhere(problem.comm, absorbed := _absorbed(system, tolerated))
-            or total(problem.comm, int((present & ~problem.used).sum())) + 1 > most
-        ):
+        if not anywhere(problem.comm, absorbed := _absorbed(system, tolerated)) or count - problem.count + 1 > most:
             break
         problem.use(problem.used & ~absorbed)
         scatter, sizes, limit = examine(None)
     while set_aside and (worst := problem.peak(sizes)) > limit:
         # A gross outlier drags the fit off its neighbours too, so the worst go first.
         problem.use(problem.used & (sizes <= max(limit, 0.7 * worst)))
-        if total(problem.comm, int((present & ~problem.used).sum())) > most:
+        if count - problem.count > most:
             problem.use(present)
             return Screening(none, first, True)
         scatter, sizes, limit = examine(scatter.fit.alpha)
@@ -84,23 +81,14 @@ def screen(system: DualSystem, bound: float | None, step: float | None, set_asid
 def _absorbed(system: DualSystem, tolerated: float) -> Array:
     """A rough prior bends to a gross error, which then leaves no residual. But the others would never predict it."""
     problem, columns = system.problem, system.columns
-    used, least = columns.pick(problem.used), problem.model.least_noise * problem.peak(problem.data)
-    gram, readings = columns.gram[np.ix_(used, used)], columns.pick(problem.data)[used]
-
-    def surprising() -> Array:
-        found = likelihood(gram, readings, least)
-        values, vectors = np.linalg.eigh(gram)
-        precisions = vectors**2 @ (1 / (values.clip(0) + found.ridge))
-        squares = found.coefficients**2 / precisions
-        others = (found.coefficients @ readings - squares) / (len(readings) - 1)
-        return (
-            (squares == squares.max())
-            & (squares > _SURPRISE**2 * others)
-            & (np.abs(found.coefficients) > tolerated * precisions)
-        )
-
-    flags = np.zeros(len(used), bool)
-    flags[used] = on_root(problem.comm, surprising)
+    found, readings = own_likelihood(columns, problem.least_noise()), columns.whitened_data()
+    # How far each reading is from what the others predict, and the square of that in its own deviations.
+    misses = found.coefficients / found.precisions
+    squares = misses * found.coefficients
+    others = (found.coefficients @ readings - squares) / (len(readings) - 1)
+    is_absorbed = (squares == squares.max()) & (squares > _SURPRISE**2 * others) & (np.abs(misses) > tolerated)
+    flags = columns.pick(problem.used)
+    flags[flags.copy()] = is_absorbed
     return columns.spread(flags)
 
 

@@ -12,14 +12,14 @@ from fem_inverse.core.operator import HasFixedState
 from fem_inverse.core.parallel import largest, on_root, total
 from fem_inverse.core.progress import progress
 from fem_inverse.core.resources import Owner
-from fem_inverse.fitting.coarse_grid import CoarseFit, coarsened, has_grid
+from fem_inverse.fitting.coarse_grid import coarsened, has_grid
 from fem_inverse.fitting.data_terms import DataTerm, Linf
-from fem_inverse.fitting.likelihood import Likelihood, likelihood
+from fem_inverse.fitting.likelihood import own_likelihood
 from fem_inverse.fitting.methods.linear import screened
 from fem_inverse.fitting.methods.ramlau import Ramlau
 from fem_inverse.fitting.methods.surrogates import pilot_fit
 from fem_inverse.fitting.noise import Noise
-from fem_inverse.fitting.prior_search import Candidate, Search
+from fem_inverse.fitting.prior_search import Shape, likeliest
 from fem_inverse.fitting.rules.automatic import Automatic
 from fem_inverse.priors.matern import Matern, Pinned
 from fem_inverse.priors.names import prior_of
@@ -68,20 +68,14 @@ def choose_prior(setting: Setting, term: DataTerm, noise: Noise, weights: Array 
         setting.use(problem.used)
         setting.guess = problem.guess
     problem.sample(_MOST_READINGS)
-    columns, least = system.columns, max(noise.of_rounding(False), model.least_noise * problem.peak(problem.data))
+    setting.columns = columns = system.columns
     columns.add_all(problem.used)
-    setting.columns, used, readings = columns, columns.pick(problem.used), columns.pick(problem.data)
-
-    if noise.step and len(readings[used]) >= _PER_LEVEL * np.ptp(readings[used]) / noise.step:
-        least = max(least, noise.step / 2)
-
-    def judged(columns: Columns, level: float) -> Likelihood:
-        gram, flat = columns.gram[np.ix_(used, used)], level * grid.flat[used]
-        return on_root(setting.comm, lambda: likelihood(gram + np.outer(flat, flat), readings[used], least))
 
     progress("choosing the prior")
     grid, hats = coarsened(columns, 1.0 if weights is None else 1 / weights)
-    best = on_root(setting.comm, lambda: _searched(grid, used, readings, least))
+    shares_errors = noise.step and problem.count >= _PER_LEVEL * np.ptp(grid.readings) / noise.step
+    least = max(noise.of_rounding(bool(shares_errors)), problem.least_noise())
+    best, gain = on_root(setting.comm, lambda: likeliest(grid, least))
     dimension = setting.domain.coordinates().shape[1]
     length = best.length * (16 - 4 * dimension) ** 0.5
     field = (
@@ -96,22 +90,17 @@ def choose_prior(setting: Setting, term: DataTerm, noise: Noise, weights: Array 
     chosen = Problem(problem)
     chosen.domain = scope.own(prior.on(model.domain))
     (on_mesh := Columns(chosen, columns)).add(columns.indices[len(on_mesh) :])
-    found, plain = judged(on_mesh, best.level), judged(columns, 0.0)
-    if weights is None and plain.logarithm > found.logarithm:
+    found = own_likelihood(on_mesh, least, best.level * grid.flat)
+    if weights is None and own_likelihood(columns, least).logarithm > found.logarithm:
         return kept("it makes the readings more likely than any smoother or sharper one")
-    level = float(best.level**2 * grid.flat[used] @ found.coefficients)
+    level = float(best.level**2 * grid.flat @ found.coefficients)
     setting.domain, setting.columns = chosen.domain, on_mesh
     setting.guess, setting.has_own_guess = setting.guess + level, False
     share = None if envelope is None else _share(setting, envelope)
     facts = field._facts(setting.domain) | {"prior_level": level if best.level else None, "prior_sign": best.sign}
-    facts |= {"prior_focus": share, "prior_explanation": _sentence(best, length, level, share)}
+    facts |= {"prior_focus": share, "prior_explanation": _sentence(best, gain, length, level, share)}
     is_plain = model.is_linear and setting.limits is None and term.is_norm
     return PriorChoice(prior, facts, (found.ridge / setting.count, found.deviation) if is_plain else None)
-
-
-def _searched(grid: CoarseFit, used: Array, readings: Array, least: float) -> Candidate:
-    with Search(grid, used, readings, least) as search:
-        return search.best()
 
 
 def _share(setting: Setting, envelope: Array) -> float:
@@ -121,13 +110,13 @@ def _share(setting: Setting, envelope: Array) -> float:
     return float(inside / volume)
 
 
-def _sentence(best: Candidate, length: float, level: float, share: float | None) -> str:
+def _sentence(best: Shape, gain: float, length: float, level: float, share: float | None) -> str:
     text = f"Chose a smooth prior with a correlation length of {length:.3g}"
     text += f", around a level of {level:.3g}" * bool(best.level) + ", fading out at the fixed boundary" * best.pinned
     if share is None:
         return f"{text}, since it makes the readings most likely, and sharper ones gain nothing."
     side = {0: "", 1: " where the values are positive", -1: " where the values are negative"}[best.sign]
-    odds = f"{np.exp(best.gain):.2g}" if best.gain < np.log(99) else f"10^{best.gain / np.log(10):.0f}"
+    odds = f"{np.exp(gain):.2g}" if gain < np.log(99) else f"10^{gain / np.log(10):.0f}"
     return (
         f"{text}, sharpened on the {share:.0%} of the domain{side or ' where the values stand out'}, since that makes "
         f"the readings about {odds} times as likely as the best even prior does."

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fem_inverse.core.arrays import Array
+from fem_inverse.core.arrays import Array, by_row
 from fem_inverse.core.parallel import joined, total
 from fem_inverse.core.progress import progress
 from fem_inverse.solvers.linear.problem import Problem
@@ -122,6 +122,14 @@ class Columns:
         parts = np.split(coefficients, np.cumsum([kept.shape[1] for kept in self._representers])[:-1])
         x = np.sum([kept @ part for kept, part in zip(self._representers, parts, strict=True)], axis=0)
         return self.problem.observe(self._root.forward(x) if self._root else x)
+
+    def whitened(self, short: Array) -> Array:
+        """The rows of the readings in use, scaled so that their errors are alike: less weight is a greater error."""
+        weights = self.pick(self.problem.weights) * self.problem.count
+        return (short * by_row(np.sqrt(weights), short))[weights > 0]
+
+    def whitened_data(self) -> Array:
+        return self.whitened(self.pick(self.problem.data))
 
     def _mine(self) -> tuple[Array, Array]:
         """Which of the set this rank owns, and their local indices."""

@@ -63,6 +63,10 @@ class Problem(Setting):
         draws = np.where(self.used, self.draws(0), np.inf)
         self.use(self.used & (draws <= np.sort(joined(self.comm, np.sort(draws)[:most]))[:most][-1]))
 
+    def least_noise(self) -> float:
+        """What the model's own error leaves at any rate."""
+        return self.model.least_noise * self.peak(self.data)
+
     def ridge(self, alpha: float) -> Array:
         """That of the least-squares fit."""
         return np.divide(alpha, self.weights, out=np.full(len(self.used), np.inf), where=self.used)
