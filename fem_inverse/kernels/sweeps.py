@@ -84,8 +84,10 @@ def correlate(model: tuple, y: Array, x: Array, carried: Array) -> None:
 
 
 @compiled
-def pivots(diagonal: Array, below: Array, out: Array, carried: Array) -> None:
-    """Of a symmetric tridiagonal matrix, eliminated from its last row. `below` is left of each row's diagonal."""
-    for k in range(len(out) - 1, -1, -1):
-        out[k] = diagonal[k] - carried[0]
-        carried[0] = below[k] ** 2 / out[k]
+def eliminate(rows: Array, carried: Array) -> None:
+    """Of a symmetric matrix with five diagonals, from its last row, in place. `rows` runs left from the diagonal."""
+    for k in range(len(rows) - 1, -1, -1):
+        # Rounding can take a tiny pivot below zero. GMRES makes up for what this clamp changes.
+        pivot, near, far = max(rows[k, 0] - carried[0], 1e-15 * rows[k, 0]), rows[k, 1] - carried[1], rows[k, 2]
+        rows[k, 0], rows[k, 1] = pivot, near
+        carried[0], carried[1], carried[2] = carried[2] + near**2 / pivot, near * far / pivot, far**2 / pivot

@@ -41,7 +41,7 @@ class DualSystem:
             inverse = None if form == "matrix-free" else partial(StateInverse, model.state_equation, problem)
         if form == "state" and inverse is None:
             raise InputError(
-                "the state form needs a model that solves a PDE, and in time the prior l2 or h1; use the method 'auto'"
+                "the state form needs a model that solves a PDE, and in time the prior l2, h1 or matern; use the method 'auto'"
             )
         known = problem.columns
         is_same = (

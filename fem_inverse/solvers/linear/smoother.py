@@ -14,19 +14,21 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.parallel import anywhere
 from fem_inverse.core.space import Space
 from fem_inverse.kernels.recursion import Recursion
-from fem_inverse.kernels.sweeps import add_row, advance, compiled, pivots, read, retreat, transposed_bands
+from fem_inverse.kernels.sweeps import add_row, advance, compiled, eliminate, read, retreat, transposed_bands
 from fem_inverse.solvers.linear.systems import Inverse
 
 
 def markov_chain(space: Space, recursion: Recursion) -> tuple[Array, Array] | None:
-    """For this rank's nodes, aₖ and vₖ such that ‖x‖² = Σ (xₖ − aₖ·xₖ₋₁)²/vₖ. None unless M is tridiagonal."""
+    """For this rank's nodes, (aₖ, bₖ) and vₖ with ‖x‖² = Σ (xₖ − aₖ·xₖ₋₁ − bₖ·xₖ₋₂)²/vₖ. None if M reaches farther."""
     gram = space.gram_entries()
-    if anywhere(space.comm, gram.values[np.abs(gram.rows - gram.columns) > 1]):
+    lags = gram.rows - gram.columns
+    if anywhere(space.comm, gram.values[np.abs(lags) > 2]):
         return None
-    rows, found = gram.rows - space.offset, np.zeros(space.local_size)
-    diagonal, below = (np.bincount(rows, gram.values * (gram.rows - gram.columns == k), len(found)) for k in (0, 1))
-    recursion.relay((1,), partial(pivots, diagonal, below, found), backward=True)
-    return -below / found, 1 / found
+    rows = np.column_stack(
+        [np.bincount(gram.rows - space.offset, gram.values * (lags == lag), space.local_size) for lag in range(3)]
+    )
+    recursion.relay((3,), partial(eliminate, rows), backward=True)
+    return -rows[:, 1:] / rows[:, :1], 1 / rows[:, 0]
 
 
 class SmootherInverse(Inverse):
@@ -63,7 +65,7 @@ def _factorise(
         if first and k == 0:
             P[1:-1, 1:-1] = np.outer(start, start) * variance[0]
         else:
-            bands[1, -1] = decay[k]
+            bands[1, -1], bands[0, -1] = decay[k, 0], decay[k, 1]
             for i in range(size - 2):
                 lower, middle, upper, column = bands[0, i], bands[1, i], bands[2, i], bands[3, i]
                 for j in range(size):
@@ -106,7 +108,7 @@ def _filter(model: tuple, decay: Array, gains: Array, values: Array, carried: Ar
     state, spare, reading = carried.copy(), np.zeros_like(carried), 0
     for k in range(len(decay)):
         advance(bands, state, spare)
-        spare[-2] = decay[k] * state[-2]
+        spare[-2] = decay[k, 0] * state[-2] + decay[k, 1] * state[-3]
         state, spare = spare, state
         while reading < ends[k]:
             surprise = values[reading] - read(rows, sensors[reading], shares[reading], state)
@@ -130,6 +132,7 @@ def _smooth(model: tuple, decay: Array, gains: Array, values: Array, carried: Ar
             values[reading] = value
             add_row(rows, sensors[reading], shares[reading], value, state)
         retreat(transposed, state, spare)
-        spare[-2] += decay[k] * state[-2]
+        spare[-2] += decay[k, 0] * state[-2]
+        spare[-3] += decay[k, 1] * state[-2]
         state, spare = spare, state
     carried[:] = state
