@@ -84,6 +84,15 @@ def test_the_prior_auto_meets_its_aims_on_a_part_of_the_suite():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_pictures")
+def test_a_nonlinear_command_takes_the_prior_auto(tmp_path):
+    files = [str(ROOT / "meshes" / name) for name in ("aquifer.msh", "aquifer_heads.csv")]
+    flags = ["--source", "1e-3", "--dirichlet", "inflow=50", "--prior", "auto", "--out", str(tmp_path)]
+    assert main(["coefficient", *files, *flags]) == 0
+    assert "below the guess" in summary(tmp_path)["prior_explanation"]  # the readings were made with a lens of silt
+
+
 def test_the_noise_is_not_explained_away_in_3d():
     source, points = spot(0.5, 0.5, 0.5, width=0.25), scattered(300, 4, 3)
     exact = measured(source, points, dolfinx.mesh.create_unit_cube(SELF, 21, 21, 21))

@@ -23,16 +23,19 @@ def rms(errors):
 
 @pytest.mark.slow
 @pytest.mark.parallel
-@pytest.mark.parametrize(("step", "most"), [(None, 0.5), (0.5, 0.6)])
+@pytest.mark.parametrize(("step", "prior", "most"), [(None, "h1", 0.5), (0.5, "h1", 0.6), (None, "auto", 0.5)])
 @pytest.mark.usefixtures("no_pictures")
-def test_the_withheld_soil_sensor_is_recovered(shared_path, step, most):
+def test_the_withheld_soil_sensor_is_recovered(shared_path, step, prior, most):
     path = real_input("heat/21031_Statistics_AmeriFlux37.dat")
     log = read_log(path, "T_1_3_1", truth="T_1_1_1")
     if step:
         path = shared_path / "rounded.csv"
         rows = (f"{t},{round(v / step) * step}\n" for t, v in zip(log.times, log.values.ravel(), strict=True))
         on_root(WORLD, lambda: path.write_text("time,T_1_3_1\n" + "".join(rows)))
-    facts, solution = heat(path, shared_path / "out", *SOIL, "--value", "T_1_3_1")
+    facts, solution = heat(
+        path, shared_path / "out", *SOIL, "--value", "T_1_3_1", *["--prior", prior] * (prior != "h1")
+    )
+    assert ("prior_explanation" in facts) == (prior == "auto")
     assert rms((solution["value"] - log.truth)[48:-24]) <= most
     assert facts["outliers"] == [] and solution["time"][0] == "2025-03-27T23:30:00"
 

@@ -10,6 +10,9 @@ from support import SELF, WORLD, dense_matrices, real_input, reference_linf, rel
 from fem_inverse import HalfSpace, HeatProblem, InputError, Solid, Wall, fit_l2, fit_linf
 from fem_inverse.models.checks import adjoint_mismatch, taylor_remainders
 from fem_inverse.models.heat import problem
+from fem_inverse.solvers.linear.dual import DualSystem
+from fem_inverse.solvers.linear.problem import Problem
+from fem_inverse.solvers.setting import Setting
 
 KAPPA, CONDUCTIVITY, DAY = 5e-7, 1.3, 86400.0
 SOIL, CAPACITY = HalfSpace(KAPPA, CONDUCTIVITY), CONDUCTIVITY / KAPPA
@@ -124,13 +127,23 @@ def test_adjoint_and_derivative(times, options):
 
 
 @pytest.mark.parametrize("method", ["auto", "working-set"])
-@pytest.mark.parametrize("prior", ["l2", "h1"])
+@pytest.mark.parametrize("prior", ["l2", "h1", "matern"])
 def test_same_optimum_as_a_qp_solver(method, prior):
     values = np.round(wave(UNEVEN[:80, None], np.array([0.05, 0.08])) * 2) / 2
     with HeatProblem(UNEVEN[:80], [0.05, 0.08], SOIL, prior=prior, comm=SELF) as model:
         result = fit_linf(model, values, alpha=1e-7, guess=10, method=method)
         expected = reference_linf(*dense_matrices(model), values.ravel() - 10, 1e-7)
         assert model.domain.norm(result.solution - 10 - expected) < 1e-5 * model.domain.norm(expected)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("prior", ["l2", "h1", "matern"])
+def test_the_smoother_inverts_the_dual_system(prior):
+    with HeatProblem(UNEVEN, [0.05, 0.12], SOIL, prior=prior) as model:
+        fit = Problem(Setting(model, wave(UNEVEN[:, None], np.array([0.05, 0.12]))))
+        q, ridge = model.range.random(1), np.full(model.range.local_size, 1e-3 * fit.scale)
+        with DualSystem(fit).whole.inverse(ridge) as inverse:
+            assert model.range.norm(inverse(fit.predict(q) + ridge * q) - q) < 1e-6
 
 
 @pytest.mark.parallel

@@ -77,11 +77,9 @@ def stored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         if isinstance(value, Path):
             # Relative within the working folder, so that a project can move as a whole.
-            here, value, base = (
-                Path.cwd().resolve(),
-                value.absolute().parent.resolve() / value.name,
-                folder.resolve(),
-            )
+            here = Path.cwd().resolve()
+            value = value.absolute().parent.resolve() / value.name
+            base = folder.resolve()
             inside = value.is_relative_to(here) and base.is_relative_to(here) and here != here.parent
             return os.path.relpath(value, base) if inside else str(value)
         return constant_or_by_region(value) if isinstance(value, dict) else value

@@ -92,7 +92,7 @@ _UNCERTAINTY = (
 )
 
 _CANDIDATES = Setting("candidates", file_path, "FILE", "a table of positions, to rank by what a sensor there would add")
-_PRIORS = ("l2", "h1", "matern", "tv", "l1")
+_PRIORS = ("auto", "l2", "h1", "matern", "tv", "l1")
 _WEIGHTING = choice("weighting", ("none", "sensitivity"), "weigh the prior by how strongly the sensors see each place")
 
 
@@ -176,7 +176,7 @@ SOURCE = Command(
         *_FIT,
         choice(
             "prior",
-            ("auto", *_PRIORS),
+            _PRIORS,
             "for a source that is small (l2), smooth (h1, matern), sharp (tv) or a few points (l1) "
             "(default: auto, from the readings; l2 with --alpha)",
         ),
@@ -370,7 +370,7 @@ SPECT = Command(
         Setting("upper", number, "NUMBER", "the greatest activity, for a Tikhonov solver or with --prior"),
         choice(
             "prior",
-            _PRIORS,
+            _PRIORS[1:],
             "for an image that is smooth (h1, matern) or has edges (tv) (default: none, or a Tikhonov solver's l2)",
         ),
         Setting(

@@ -85,16 +85,13 @@ class Job:
         length = None if length is None else (unit * np.array(length)).tolist()
         if name == "matern":
             return {"prior": Matern(length, deviation and unit * deviation)}
-        return {"prior": "l2" if name == "auto" else name, "prior_length": length}
+        return {"prior_length": length} | ({} if name == "auto" else {"prior": name})
 
     def fit(self, model: Operator, values: Any, errors: Any, **options: Any) -> Result:
         """The fit that the settings ask for. `options` replace those of the settings."""
-        term, names = (
-            self.settings["fit"],
-            ("alpha", "noise", "guess", "method", "sigma", "lower", "upper", "weighting"),
-        )
+        term = self.settings["fit"]
+        names = "alpha", "noise", "guess", "method", "sigma", "lower", "upper", "weighting"
         options = self.chosen(*names, *["keep_outliers"] * (term != "l2")) | options
-        options |= {"prior": "auto"} if self.settings["prior"] == "auto" else {}
         # Checkpoints go by these functions' names.
         function: Any = {"linf": fit_linf, "l2": fit_l2}.get(term, partial(fit, term=term))
         return self.solved(function, model, values, errors=errors, **options)
@@ -107,9 +104,9 @@ class Job:
                     f"--{name.replace('_', '-')} does not go with --fit {self.settings['fit']}; leave one of them out"
                 )
 
-    @staticmethod
-    def solved(fit: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
+    def solved(self, fit: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
         """The result, or the last iterate if the solver stops short."""
+        options |= {"prior": "auto"} if self.settings.get("prior") == "auto" else {}
         try:
             return fit(*arguments, **options)
         except NotConverged as failure:

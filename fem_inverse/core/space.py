@@ -105,6 +105,11 @@ class Space(Owner):
         """The Gram matrix of the inner product times a vector or a block."""
         return self.metric.times(block)
 
+    def gram_row_sums(self) -> Array:
+        """Of the entries' sizes. As a diagonal matrix they bound M from above."""
+        gram = self.gram_entries()
+        return np.bincount(gram.rows - self.offset, np.abs(gram.values), self.local_size)
+
     def gram_entries(self) -> Entries:
         return Entries.of(self.metric.matrix)
 

@@ -160,10 +160,8 @@ class LagrangeSpace(Space):
         smooth: bool = False,
     ) -> None:
         mesh, self.space, self.smooth = domain.mesh, space, smooth
-        self.inside, self._cells = (
-            np.ones(owned_count(space), bool),
-            np.arange(mesh.topology.index_map(domain.dimension).size_local),
-        )
+        self.inside = np.ones(owned_count(space), bool)
+        self._cells = np.arange(mesh.topology.index_map(domain.dimension).size_local)
         self.indicator: Any = 1
         if region is not None:
             self.inside = nodes_of(space, domain.dimension, domain.region(region).entities)

@@ -93,9 +93,9 @@ class Huber(DataTerm):
 
     def _shares(self, setting: Setting, fitted: Array) -> tuple[Array, Array]:
         sizes = np.abs(setting.residual(fitted))
-        return sizes, np.ones(len(sizes)) if self.threshold is None else self.threshold / np.maximum(
-            sizes, self.threshold
-        )
+        if self.threshold is None:
+            return sizes, np.ones(len(sizes))
+        return sizes, self.threshold / np.maximum(sizes, self.threshold)
 
     def misfit(self, setting: Setting, fitted: Array) -> float:
         sizes, shares = self._shares(setting, fitted)

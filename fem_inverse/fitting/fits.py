@@ -96,12 +96,10 @@ def fit(
         InputError: If the method or the rule needs what the other parts do not offer.
         NotConverged: If α runs away or nothing meets the noise level. It carries the last iterate.
     """
-    options, chosen, how, rule = (
-        _shared(locals()),
-        as_term(term, keep_outliers),
-        as_method(method),
-        as_rule(alpha, sigma),
-    )
+    options = _shared(locals())
+    chosen = as_term(term, keep_outliers)
+    how = as_method(method)
+    rule = as_rule(alpha, sigma)
     if chosen.name == "auto":
         # A method or a rule that serves only one kind of errors implies it.
         needs = {*how.needs, *rule.needs}

@@ -76,13 +76,8 @@ def run(
     is_used = not np.isnan(point.norm)
     details = {"fit": term.name, **(facts if is_used else {}), "alpha_rule": rule.name}
     details |= {"alpha_explanation": choice.explanation, "noise_level": choice.noise, "noise_given": noise}
-    details |= {
-        "misfit": point.misfit,
-        "solution_norm": point.norm,
-        **point.details,
-        **outcome.details,
-        "outliers": outliers,
-    }
+    details |= {"misfit": point.misfit, "solution_norm": point.norm} | point.details | outcome.details
+    details |= {"outliers": outliers}
     warnings = [*model.warnings, *[outlier_warning(len(outliers))] * bool(outliers), *choice.warnings]
     result = Result(
         model=model,

@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.operator import HasFixedState
-from fem_inverse.core.parallel import largest, on_root, total
+from fem_inverse.core.parallel import anywhere, largest, on_root, total
 from fem_inverse.core.progress import progress
 from fem_inverse.core.resources import Owner
 from fem_inverse.fitting.coarse_grid import coarsened, has_grid
@@ -78,11 +78,9 @@ def choose_prior(setting: Setting, term: DataTerm, noise: Noise, weights: Array 
     best, gain = on_root(setting.comm, lambda: likeliest(grid, least))
     dimension = setting.domain.coordinates().shape[1]
     length = best.length * (16 - 4 * dimension) ** 0.5
-    field = (
-        Pinned(length, held=model.fixed_unknowns)
-        if best.pinned and isinstance(model, HasFixedState)
-        else Matern(length)
-    )
+    field = Matern(length)
+    if best.pinned and isinstance(model, HasFixedState):
+        field = Pinned(length, held=model.fixed_unknowns)
     envelope = None if best.envelope is None else hats @ best.envelope
     factors = [each for each in (weights, None if envelope is None else 1 / envelope) if each is not None]
     prior = Weighted(field, np.prod(factors, axis=0)) if factors else field
@@ -95,10 +93,10 @@ def choose_prior(setting: Setting, term: DataTerm, noise: Noise, weights: Array 
         return kept("it makes the readings more likely than any smoother or sharper one")
     level = float(best.level**2 * grid.flat @ found.coefficients)
     setting.domain, setting.columns = chosen.domain, on_mesh
-    setting.guess, setting.has_own_guess = setting.guess + level, False
-    share = None if envelope is None else _share(setting, envelope)
+    share, has_guess = None if envelope is None else _share(setting, envelope), anywhere(setting.comm, setting.guess)
     facts = field._facts(setting.domain) | {"prior_level": level if best.level else None, "prior_sign": best.sign}
-    facts |= {"prior_focus": share, "prior_explanation": _sentence(best, gain, length, level, share)}
+    facts |= {"prior_focus": share, "prior_explanation": _sentence(best, gain, length, level, share, has_guess)}
+    setting.guess, setting.has_own_guess = setting.guess + level, False
     is_plain = model.is_linear and setting.limits is None and term.is_norm
     return PriorChoice(prior, facts, (found.ridge / setting.count, found.deviation) if is_plain else None)
 
@@ -110,14 +108,16 @@ def _share(setting: Setting, envelope: Array) -> float:
     return float(inside / volume)
 
 
-def _sentence(best: Shape, gain: float, length: float, level: float, share: float | None) -> str:
+def _sentence(best: Shape, gain: float, length: float, level: float, share: float | None, has_guess: bool) -> str:
     text = f"Chose a smooth prior with a correlation length of {length:.3g}"
-    text += f", around a level of {level:.3g}" * bool(best.level) + ", fading out at the fixed boundary" * best.pinned
+    text += f", around {f'the guess {level:+.3g}' if has_guess else f'a level of {level:.3g}'}" * bool(best.level)
+    text += ", fading out at the fixed boundary" * best.pinned
     if share is None:
         return f"{text}, since it makes the readings most likely, and sharper ones gain nothing."
-    side = {0: "", 1: " where the values are positive", -1: " where the values are negative"}[best.sign]
+    sides = ("are above the guess", "are below the guess") if has_guess else ("are positive", "are negative")
+    side = ("stand out", *sides)[best.sign]
     odds = f"{np.exp(gain):.2g}" if gain < np.log(99) else f"10^{gain / np.log(10):.0f}"
     return (
-        f"{text}, sharpened on the {share:.0%} of the domain{side or ' where the values stand out'}, since that makes "
+        f"{text}, sharpened on the {share:.0%} of the domain where the values {side}, since that makes "
         f"the readings about {odds} times as likely as the best even prior does."
     )

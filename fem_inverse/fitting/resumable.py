@@ -30,10 +30,8 @@ def identify(fit: str, signature: inspect.Signature, model: Operator, given: dic
     if (journal := journal_of(model.range.comm)) is None:
         return
     given = {name: given[name] for name in sorted(given) if not _is_default(given[name], signature.parameters[name])}
-    words, numbers = (
-        ["fit", fit, "norm" if model.domain.penalty is None else model.domain.prior.name],
-        _response(model, given),
-    )
+    words = ["fit", fit, "norm" if model.domain.penalty is None else model.domain.prior.name]
+    numbers = _response(model, given)
     for name, value in given.items():
         if name in OF_READINGS + _OF_UNKNOWNS:
             space = model.range if name in OF_READINGS else model.domain

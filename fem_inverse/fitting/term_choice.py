@@ -50,9 +50,8 @@ def choose_term(setting: Setting, residual: Array, taken: float, noise: Noise) -
         if kurtosis > _HEAVY + margin:
             caution(setting.comm, _HEAVY_TAILS)
     given = f" The given noise counts as a {'bound' if linf else 'standard deviation'}." * (noise.level is not None)
-    return Linf(
-        keep_outliers=True
-    ) if linf else DataTerm(), f"Chose {'an L∞ fit' if linf else 'least squares'}, since {why}.{given}"
+    term, name = (Linf(keep_outliers=True), "an L∞ fit") if linf else (DataTerm(), "least squares")
+    return term, f"Chose {name}, since {why}.{given}"
 
 
 def _correlation(setting: Setting, residual: Array) -> float:

@@ -156,10 +156,8 @@ def _seconds(limit: Any, unit: float | None, name: str) -> float:
 
 
 def _in_window(seconds: Array, unit: float | None, start: Any, end: Any, table: Table) -> Array:
-    low, high = (
-        -np.inf if start is None else _seconds(start, unit, "start"),
-        np.inf if end is None else _seconds(end, unit, "end"),
-    )
+    low = -np.inf if start is None else _seconds(start, unit, "start")
+    high = np.inf if end is None else _seconds(end, unit, "end")
     kept = (seconds >= low) & (seconds <= high)
     if kept.sum() < 3:
         ends = np.array([seconds.min(), seconds.max()])

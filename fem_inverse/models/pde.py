@@ -168,10 +168,8 @@ class PDEProblem(Operator):
         name, values = self._shown(result.solution)
         fields = {name: self.domain.function(values), "state": self.state(result.solution)}
         fields |= uncertainty_fields(result, lambda sample: self._shown(sample)[1])
-        export, count = (
-            export_fields(self.geometry, fields, {"model": name, "unknowns": self.domain.size}),
-            len(self.equations),
-        )
+        export = export_fields(self.geometry, fields, {"model": name, "unknowns": self.domain.size})
+        count = len(self.equations)
         if count == 1 or self.range.points is None:
             return export
         positions = dict(zip("xyz", self.range.gather(self.range.points).T, strict=False))

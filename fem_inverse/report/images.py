@@ -90,10 +90,8 @@ def sinogram_figure(view: ImageView, measured: Array, fitted: Array) -> Figure:
     measured, fitted = (array.reshape(shape)[order, :, row] for array in (measured, fitted))
     residual = fitted - measured
     reach = float(np.nanpercentile(np.abs(residual), 99.5)) or 1.0
-    counts, signed = (
-        {"cmap": "inferno", "vmin": 0, "vmax": np.nanmax(measured)},
-        {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach},
-    )
+    counts = {"cmap": "inferno", "vmin": 0, "vmax": np.nanmax(measured)}
+    signed = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
     panels = {"Measured": (measured, counts), "Fitted": (fitted, counts), "Fitted − measured": (residual, signed)}
     figure = new_figure(10.5, 3.4)
     for axes, (title, (picture, scale)) in zip(figure.subplots(1, 3), panels.items(), strict=True):

@@ -31,10 +31,8 @@ class Updates:
     def __init__(self, readings: Setting, background: Array, subsets: list[Subset]) -> None:
         self.model, self.readings, self.background, self.subsets = readings.model, readings, background, subsets
         self.counts = np.where(readings.used, readings.measured, 0.0)
-        self._keeps, self._kept = (
-            len(subsets) * self.model.domain.size <= _KEPT_NUMBERS,
-            dict[int, tuple[Array, Array]](),
-        )
+        self._keeps = len(subsets) * self.model.domain.size <= _KEPT_NUMBERS
+        self._kept = dict[int, tuple[Array, Array]]()
         # This rank's part of the counts that each subset would have from an unknown of one.
         self.gains = np.zeros(len(subsets))
 

@@ -37,8 +37,7 @@ class PenalisedEmission(Minimiser):
         space = self.space = self.problem.domain
         self._bounds, self._plain = self.problem.bounds or Bounds.none(space), self.point(plain, np.inf)
         if space.penalty is None:
-            gram = space.gram_entries()
-            self._row_sums = np.bincount(gram.rows - space.offset, np.abs(gram.values), space.local_size)
+            self._row_sums = space.gram_row_sums()
         else:
             self._terms = self.own(Terms(space, space.penalty))
             self._sizes = self.own(Terms(space, replace(space.penalty, blocks=np.abs(space.penalty.blocks))))
@@ -76,9 +75,8 @@ class PenalisedEmission(Minimiser):
         steps = 1 / np.maximum(self._sizes(lengths * self._column_sums).max(axis=1, keepdims=True), 1e-300)
         dual = np.zeros(self._terms.blocks.shape[:2]) if self._dual is None else self._dual
         for _ in range(self._inner_steps):
-            dual = dual + steps * self._terms(
-                np.clip(updated - lengths * self._terms.transposed(dual), lower, upper) - guess
-            )
+            z = np.clip(updated - lengths * self._terms.transposed(dual), lower, upper)
+            dual = dual + steps * self._terms(z - guess)
             dual /= np.maximum(np.abs(dual).max(axis=1, keepdims=True), 1.0)  # so that the squares cannot overflow
             dual /= np.maximum(np.linalg.norm(dual, axis=1, keepdims=True), 1.0)
         self._dual = dual

@@ -86,9 +86,8 @@ class Setting:
 
     def binding(self, fitted: Array) -> Array:
         """The readings in use, but for intervals that the fitted value lies well within."""
-        return (
-            self.used if self.limits is None else self.used & ~((self.limits[0] < fitted) & (fitted < self.limits[1]))
-        )
+        low, high = self.limits or (fitted, fitted)
+        return self.used & ~((low < fitted) & (fitted < high))
 
     def solution(self, point: Any) -> Array:
         return point.solution

@@ -134,10 +134,8 @@ def _size(result: Result, problem: Problem, level: float) -> float:
 def _least(method: InteriorPoint, given: Bounds, cost: Array, level: float) -> tuple[float, Any, Any, float]:
     """The certified least of cost·x, a solution near it, the multipliers, and the distance between."""
     problem, box = method.problem, method.bounds
-    found, scale = (
-        method.minimise(problem.guess, _TOLERANCE, None, level, cost),
-        total(problem.comm, np.abs(cost).sum()),
-    )
+    found = method.minimise(problem.guess, _TOLERANCE, None, level, cost)
+    scale = total(problem.comm, np.abs(cost).sum())
     change = found.x - problem.guess
     feasible = problem.peak(problem.observe(change) - problem.data) <= level * (1 + 1e-5)
     q = scale * found.multipliers

@@ -120,10 +120,8 @@ class Posterior:
             self.complete = width == problem.count or bool(self.eigenvalues[-_SPARE] < _NEGLIGIBLE)
             if may_give_up and not self.complete:
                 # If each doubling gains only what the last did, the widest sketch will fall far short too.
-                last, fall = (
-                    self.eigenvalues[-_SPARE],
-                    self.eigenvalues[-_SPARE] / self.eigenvalues[width // 2 - _SPARE],
-                )
+                last = self.eigenvalues[-_SPARE]
+                fall = self.eigenvalues[-_SPARE] / self.eigenvalues[width // 2 - _SPARE]
                 if last * fall ** np.log2(most / width) > 100 * _NEGLIGIBLE:
                     return
 

@@ -17,9 +17,9 @@ from fem_inverse.fitting.data_terms import DataTerm
 from fem_inverse.fitting.methods.method import Method
 from fem_inverse.fitting.noise import Noise
 from fem_inverse.fitting.path import Path
-from fem_inverse.fitting.rules.rule import Choice, Outcome, Rule, follow
+from fem_inverse.fitting.rules.rule import Choice, Outcome, Rule, attempted, follow
 from fem_inverse.solvers.emission import MOST_UPDATES, Counted, CrossValidated, Updates, deviance
-from fem_inverse.solvers.minimiser import Point, Stalled
+from fem_inverse.solvers.minimiser import Point
 from fem_inverse.solvers.penalised_emission import PenalisedEmission
 from fem_inverse.solvers.setting import Setting
 
@@ -111,9 +111,7 @@ class Emission(Method):
                     noise = max(deviance(setting, stopped), _ROOM**2 * least) ** 0.5
                     found = "A fit with no prior came first, and stopped by cross-validation. "
                     found += f"This fit has the least prior at the same deviance, {noise**2:.4g}."
-                try:
-                    choice = Choice(path.within(noise), found, noise)
-                except Stalled as stalled:
-                    choice = Choice(stalled.point, failure=str(stalled))
+                level = noise
+                choice = attempted(lambda: Choice(path.within(level), found, level))
         details |= {"iterations": iterations, "deviance": choice.point.misfit**2}
         return Outcome(choice, setting, path.history, details, f"it ran {iterations} iterations")

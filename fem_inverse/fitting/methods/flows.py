@@ -12,7 +12,7 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError, require_positive
 from fem_inverse.fitting.data_terms import DataTerm
 from fem_inverse.fitting.methods.method import Method
-from fem_inverse.fitting.methods.ramlau import Ramlau
+from fem_inverse.fitting.methods.ramlau import SMOOTH, Ramlau
 from fem_inverse.fitting.methods.surrogates import pilot_fit
 from fem_inverse.fitting.rules.automatic import Automatic
 from fem_inverse.fitting.rules.discrepancy import TAU
@@ -61,7 +61,7 @@ class Flow(Method):
 
     @property
     def needs(self) -> tuple[str, ...]:
-        return "least squares", "a squared norm as its prior", "readings that are numbers", "α to be left to it"
+        return *SMOOTH, "α to be left to it"
 
     def solve(self, setting: Setting, term: DataTerm, rule: Rule, noise: float | None) -> Outcome:
         if self.name.startswith("inverse-free") and setting.domain.size > MOST_UNKNOWNS:
@@ -76,16 +76,13 @@ class Flow(Method):
             pilot = pilot_fit(setting, Automatic(), None, Ramlau())
             if pilot.choice.failure:
                 return pilot
-            noise, level, source = (
-                pilot.choice.noise or functional.origin.misfit,
-                1.01 * pilot.choice.point.misfit,
-                "estimated",
-            )
+            noise = pilot.choice.noise or functional.origin.misfit
+            level = 1.01 * pilot.choice.point.misfit
+            source = "estimated"
         system = self._system(functional)
+        first = system.first(functional.origin.x)
         try:
-            with Stepper(
-                system, system.first(functional.origin.x), integrator, self.step or 0.1, self.end or 1e300
-            ) as stepper:
+            with Stepper(system, first, integrator, self.step or 0.1, self.end or 1e300) as stepper:
                 point = Following(stepper, self.end, level, (noise or 0.0) * functional.chance(), self.monitor).run()
             failure, stop = None, "" if level is None else f", by the discrepancy principle for the {source} noise"
         except Stalled as stalled:

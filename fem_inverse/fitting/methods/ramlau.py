@@ -11,8 +11,7 @@ from fem_inverse.fitting.data_terms import DataTerm
 from fem_inverse.fitting.methods.method import Method
 from fem_inverse.fitting.noise import Noise
 from fem_inverse.fitting.path import Path
-from fem_inverse.fitting.rules.rule import Choice, Outcome, Rule, follow
-from fem_inverse.solvers.minimiser import Stalled
+from fem_inverse.fitting.rules.rule import Outcome, Rule, attempted, follow
 from fem_inverse.solvers.nonlinear.curvature import guaranteed_radius
 from fem_inverse.solvers.nonlinear.functional import Functional
 from fem_inverse.solvers.nonlinear.tikhonov import Tikhonov
@@ -28,6 +27,8 @@ METHODS = {
     "itp": ("descent", True),
     "descent": ("descent", False),
 }
+# What a method needs that follows the gradient of Φ.
+SMOOTH = "least squares", "a squared norm as its prior", "readings that are numbers"
 # The papers' stop at this many times the noise, and their ratio of one α to the last.
 PAPER_TAU, _PAPER_RATIO = 5.0, 0.7
 
@@ -62,12 +63,7 @@ class Ramlau(Method):
 
     @property
     def needs(self) -> tuple[str, ...]:
-        return (
-            "least squares",
-            "a squared norm as its prior",
-            "readings that are numbers",
-            *["a bilinear model"] * self.paper_step,
-        )
+        return (*SMOOTH, *["a bilinear model"] * self.paper_step)
 
     def solve(self, setting: Setting, term: DataTerm, rule: Rule, noise: float | None) -> Outcome:
         functional = Functional(setting, None if self.start is None else setting.domain.vector(self.start))
@@ -76,10 +72,8 @@ class Ramlau(Method):
         with Path(minimiser) as path:
             choice = follow(rule, path, known).choice
             if bilinear and not (self.as_printed or choice.failure) and path.history and setting.bounds is None:
-                try:
-                    choice = replace(choice, point=path.found(lambda: minimiser.leave_saddles(choice.point)))
-                except Stalled as stalled:
-                    choice = Choice(stalled.point, failure=str(stalled))
+                end = choice
+                choice = attempted(lambda: replace(end, point=path.found(lambda: minimiser.leave_saddles(end.point))))
         state = choice.point.state
         details: dict[str, Any] = {"method": self.name, "objective": state.value(choice.point.alpha)}
         if bilinear and noise and self.source_norm:
@@ -89,9 +83,8 @@ class Ramlau(Method):
 
     def _minimiser(self, functional: Functional, rule: Rule, noise: float | None) -> Tikhonov:
         (kind, continues), bilinear = METHODS[self.name], isinstance(functional.model, Bilinear)
-        minimiser = Tikhonov(
-            functional, "paper" if self.paper_step else kind, self.as_printed, noise or 0.0, self.tolerance
-        )
+        steps = "paper" if self.paper_step else kind
+        minimiser = Tikhonov(functional, steps, self.as_printed, noise or 0.0, self.tolerance)
         # On the way to a given α nothing is decided, so the strides can be longer.
         stride = 0.01 if rule.name == "given" and not bilinear else 0.1
         minimiser.ratio = self.ratio or (_PAPER_RATIO if self.as_printed or kind == "descent" else stride)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.parallel import joined
+from fem_inverse.core.parallel import anywhere, joined
 from fem_inverse.fitting.data_terms import DataTerm
 from fem_inverse.fitting.methods.linear import convex_path
 from fem_inverse.fitting.methods.ramlau import Ramlau
@@ -78,9 +78,8 @@ def _chosen(path: Path, minimiser: Sequential, rule: Rule, noise: Noise, pilot: 
         level = max(choice.noise or 0.0, step.misfit * (not (term.linf and choice.noise)))
         return replace(choice, point=path.found(lambda: minimiser.within(level)))
     if step.is_guess:
-        return replace(
-            choice, point=replace(functional.point(functional.first(functional.guess), np.inf), is_guess=True)
-        )
+        guess = functional.point(functional.first(functional.guess), np.inf)
+        return replace(choice, point=replace(guess, is_guess=True))
     return replace(choice, point=path.at(step.alpha * share))
 
 
@@ -88,11 +87,10 @@ def _for_noise(minimiser: Sequential, state: State, at_readings: bool = False) -
     """A surrogate whose residuals show the noise. Our α and noise are its own times the two numbers."""
     functional, term = minimiser.problem, minimiser.term
     fitted = state.fitted
-    if at_readings or functional.dot(1.0 * functional.binding(fitted), term.precisions(functional, fitted)) == 0:
+    factors = term.precisions(functional, fitted) * functional.binding(fitted)
+    if at_readings or not anywhere(functional.comm, factors):
         fitted = np.nan_to_num(functional.measured)
-    factors = term.precisions(functional, fitted) * (
-        functional.used if fitted is not state.fitted else functional.binding(fitted)
-    )
+        factors = term.precisions(functional, fitted) * functional.used
     system, share = minimiser.surrogate(state, factors, fitted)
     return system, share, 1.0 if term.linf else (share / functional.dot(functional.weights, 1.0 * (factors > 0))) ** 0.5
 

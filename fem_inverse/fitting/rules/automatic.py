@@ -53,9 +53,8 @@ class Automatic(Discrepancy):
         if path.minimiser.linf:
             # A smooth prior can leave a large residual at a sharp peak, although rounding explains the noise.
             likeliest = self.likeliest[1] if self.likeliest else np.inf
-            is_rounded = likeliest <= _EXPLAINED * noise.of_rounding(False) or math.isclose(
-                likeliest, noise.of_rounding(True)
-            )
+            is_raised = math.isclose(likeliest, noise.of_rounding(True))
+            is_rounded = is_raised or likeliest <= _EXPLAINED * noise.of_rounding(False)
             return (is_rounded and _within_rounding(path, noise)) or _by_estimated_bound(path, noise)
         least = max(least_noise(path), noise.of_rounding(False))
         if path.is_local:
@@ -86,11 +85,8 @@ def _by_deviation(path: Path, noise: Noise, stated: float) -> Choice:
     level = noise.level
     if level is None:
         least = max(least_noise(path), noise.of_rounding(False))
-        level = (
-            _by_stages(path, least)[1]
-            if path.is_local
-            else max(estimate_scatter(tangent_system(path)).deviation, least)
-        )
+        level = _by_stages(path, least)[1] if path.is_local else estimate_scatter(tangent_system(path)).deviation
+        level = level if path.is_local else max(level, least)
     point = path.at(stated * level**2 / path.problem.count)
     wrong = f"The residuals are {point.misfit / level:.1f} times the noise, so the prior's deviation may be too small."
     source = "the given" if noise.level else "estimated"
@@ -131,9 +127,8 @@ def _by_estimated_bound(path: Path, noise: Noise) -> Choice:
     point, level = _within_reach(path, max(attained, 2 * scatter.deviation, least))
     beyond = f", and rounding to steps of {noise.step:.4g} does not explain it all" if noise.step else ""
     found = f"The readings scatter by about {scatter.deviation:.3g}{beyond}."
-    choice = Choice(
-        point, f"{found} Discrepancy principle, for the noise bound that this suggests, {level:.4g}.", level
-    )
+    found += f" Discrepancy principle, for the noise bound that this suggests, {level:.4g}."
+    choice = Choice(point, found, level)
     if point.norm == 0 or Balancing().following(path, point) >= point.alpha or attained > 4 * scatter.deviation:
         return choice  # balancing would smooth more, or would chase the tails of noise that is not bounded
     # A fit tighter than the scatter means that balancing is on its way to zero.

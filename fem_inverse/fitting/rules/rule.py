@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -76,38 +77,38 @@ class Rule(ABC):
     def choose(self, path: Path, noise: Noise) -> Choice: ...
 
 
-def follow(rule: Rule, path: Path, noise: Noise) -> Outcome:
+def attempted(choose: Callable[[], Choice], noise: float | None = None) -> Choice:
+    """The choice; or, if the way there stalls, the last iterate with the reason."""
     try:
-        choice = _chosen(rule, path, noise)
+        return choose()
     except Stalled as stalled:
-        choice = Choice(stalled.point, noise=noise.level, failure=str(stalled))
+        return Choice(stalled.point, noise=noise, failure=str(stalled))
+
+
+def follow(rule: Rule, path: Path, noise: Noise) -> Outcome:
+    choice = attempted(lambda: _chosen(rule, path, noise), noise.level)
     return Outcome(choice, path.problem, path.history or (path.relaxed or path).history)
 
 
 def _chosen(rule: Rule, path: Path, noise: Noise) -> Choice:
     if path.start.misfit == 0:
         if path.minimiser.guess_is_allowed:
-            return Choice(
-                replace(path.start, alpha=rule.fixed_alpha or np.inf), "The prior guess needed no correction."
-            )
+            guess = replace(path.start, alpha=rule.fixed_alpha or np.inf)
+            return Choice(guess, "The prior guess needed no correction.")
         return Choice(path.at(rule.fixed_alpha or path.minimiser.scale), "α was given.")
     if path.relaxed is None or not rule.measures_noise(path, noise):
         return rule.choose(path, noise)
     smooth = rule.choose(path.relaxed, noise)
     is_plain = path.problem.domain.penalty is None or smooth.point.norm == 0
-    return (
-        smooth
-        if is_plain and path.problem.keeps_bounds(path.problem.solution(smooth.point))
-        else _as_close(smooth, path)
-    )
+    if is_plain and path.problem.keeps_bounds(path.problem.solution(smooth.point)):
+        return smooth
+    return _as_close(smooth, path)
 
 
 def _as_close(smooth: Choice, path: Path) -> Choice:
     assert path.relaxed is not None
-    first, level = (
-        smooth.point,
-        max(smooth.noise or 0.0, smooth.point.misfit * (not smooth.noise or smooth.point.norm > 0)),
-    )
+    first = smooth.point
+    level = max(smooth.noise or 0.0, smooth.point.misfit * (not smooth.noise or smooth.point.norm > 0))
     found = f"A smooth fit without bounds came first. {smooth.explanation}"
     try:
         point = path.within(level)

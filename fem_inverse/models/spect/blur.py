@@ -35,10 +35,8 @@ class Blur:
             if distance not in self._matrices:
                 deviation = (self._widths[0] + self._widths[1] * self._step * distance) / _FWHM_PER_DEVIATION
                 _, bins, rows = self._scan.counts.shape
-                across, along = (
-                    _gaussian(bins, deviation / self._scan.bin_size),
-                    _gaussian(rows, deviation / self._scan.row_size),
-                )
+                across = _gaussian(bins, deviation / self._scan.bin_size)
+                along = _gaussian(rows, deviation / self._scan.row_size)
                 # One slice stands for an object that goes on along the axis, so nothing leaves it.
                 along = along[self._rows] if rows > 1 else np.ones((1, 1))
                 self._matrices[distance] = across.astype(self._dtype), along.astype(self._dtype)

@@ -20,6 +20,8 @@ from fem_inverse.solvers.minimiser import WORST_GAP, Point, Solutions, Stalled
 
 # The relative duality gap to aim at. Rounding allows little less.
 _TOLERANCE = 1e-8
+# A sketch need only show the solution's size. It ends where three steps keep this share of the misfit, as at the noise.
+_SKETCH_STEPS, _LEVELLED = 30, 0.97
 
 
 class Convex(LinearMinimiser):
@@ -74,12 +76,10 @@ class Convex(LinearMinimiser):
         return self._last
 
     def _by_interior_point(self, alpha: float | None, level: float | None) -> Point | None:
-        if not (
-            self.linf or self.space.penalty or saddle.is_within_limits(self.problem, saddle.sparse_form(self.problem))
-        ):
+        is_smooth = not (self.linf or self.space.penalty)
+        if is_smooth and not saddle.is_within_limits(self.problem, saddle.sparse_form(self.problem)):
             return None
-        start = self._sketch[0]
-        found = self._interior.minimise(start, _TOLERANCE, alpha, level)
+        found = self._interior.minimise(self._sketch[0], _TOLERANCE, alpha, level)
         return self.point(found.x, found.alpha, found.gap, found.steps, "interior-point")
 
     def _by_tao(self, alpha: float) -> Point:
@@ -106,10 +106,9 @@ def sketch(problem: Problem, bounds: Bounds) -> tuple[Array, float]:
         return stage.saved["start"], stage.saved["size"]
     change = direction = np.zeros_like(problem.guess)
     residual, before, misfits = problem.data, np.inf, [problem.rms(problem.data)]
-    # They end where the misfit levels off, as it does at the noise.
-    while (
-        len(misfits) < 30 and misfits[-1] > 1e-3 * misfits[0] and (len(misfits) < 5 or misfits[-1] < 0.97 * misfits[-4])
-    ):
+    while len(misfits) < _SKETCH_STEPS and misfits[-1] > 1e-3 * misfits[0]:
+        if len(misfits) > 4 and misfits[-1] >= _LEVELLED * misfits[-4]:
+            break
         gradient = problem.representers(problem.weights * residual)
         square = problem.domain.inner(gradient, gradient)
         direction = gradient + square / before * direction

@@ -48,9 +48,7 @@ class Projected(Iteration[_Dual]):
         self.system, self.problem, self.columns, self.comm = system, system.problem, system.columns, system.problem.comm
         self.bounds, self.linf, self.space, self._tolerance = bounds, linf, system.problem.domain, tolerance
         self._low, self._high = bounds.lower - self.problem.guess, bounds.upper - self.problem.guess
-        gram = self.space.gram_entries()
-        sums = np.bincount(gram.rows - self.space.offset, np.abs(gram.values), self.space.local_size)
-        self._greatest_mass = largest(self.problem.comm, sums / self.space.weights)
+        self._greatest_mass = largest(self.comm, self.space.gram_row_sums() / self.space.weights)
         self._rows, self._picker = np.zeros((self.space.local_size, 0)), WorkingSet(system, system.capacity)
 
     @property
@@ -125,11 +123,8 @@ class Projected(Iteration[_Dual]):
 
     def _objective(self, dual: _Dual, alpha: float, level: float | None) -> float:
         """The dual function's negative."""
-        return (
-            dual.q @ (dual.u - self.columns.pick(self.problem.data))
-            - dual.square / 2
-            + self._price(dual.q, alpha, level)
-        )
+        overlap = dual.q @ (dual.u - self.columns.pick(self.problem.data))
+        return overlap - dual.square / 2 + self._price(dual.q, alpha, level)
 
     def _size(self, q: Array) -> float:
         """In the norm dual to the misfit's."""
@@ -145,14 +140,11 @@ class Projected(Iteration[_Dual]):
         alpha = self._alpha or (level or 0.0) / (self._size(dual.q) or 1e-300)
         primal = (misfit**2 + alpha * dual.square) / 2
         gap = abs(primal + alpha * self._objective(dual, alpha, None)) / primal if primal > 0 else 0.0
-        details: dict[str, Any] = {
-            "duality_gap": gap if level is None else max(gap, abs(misfit / level - 1)),
-            "newton_steps": self.steps,
-        }
+        gap = gap if level is None else max(gap, abs(misfit / level - 1))
+        details: dict[str, Any] = {"duality_gap": gap, "newton_steps": self.steps, "method": "working-set"}
         details |= {"binding": int(np.count_nonzero(dual.q))} if self.linf else {}
         solution = np.where(dual.x <= self._low, self.bounds.lower, self.bounds.clip(problem.guess + dual.x))
         solution = np.where(dual.x >= self._high, self.bounds.upper, solution)
-        details |= {"method": "working-set"}
         return Point(alpha, misfit, dual.square**0.5, predicted, details, self.columns.spread(dual.q), solution)
 
     def _newton_step(

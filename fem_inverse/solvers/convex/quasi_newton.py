@@ -23,10 +23,8 @@ def bounded_least_squares(
     """The solution, a bound on its relative duality gap, and the count of steps. `size` is that of x − guess."""
     space, matrix = problem.domain, problem.model.matrix
     # TAO's inner product is Euclidean, so it gets unknowns in which the lumped mass is the identity.
-    units, signal = (
-        size * np.sqrt(problem.dot(space.weights, np.ones(len(start))) / space.weights),
-        problem.rms(problem.data) or 1.0,
-    )
+    units = size * np.sqrt(problem.dot(space.weights, np.ones(len(start))) / space.weights)
+    signal = problem.rms(problem.data) or 1.0
     low, high = ((bound - problem.guess) / units for bound in (bounds.lower, bounds.upper))
     gap, stage = np.inf, problem.stage("TAO", alpha, size, x=space.labels)
 

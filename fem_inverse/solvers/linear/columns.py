@@ -95,11 +95,9 @@ class Columns:
         """Kᵀe for every reading of the set, in blocks."""
         for start in range(0, len(self), width := self._width()):
             loads = self.loads(np.arange(start, stop := min(start + width, len(self))))
-            yield (
-                self.problem.transposed(self.spread(np.eye(len(self), stop - start, -start)))
-                if loads is None
-                else loads
-            )
+            if loads is None:
+                loads = self.problem.transposed(self.spread(np.eye(len(self), stop - start, -start)))
+            yield loads
 
     def add_all(self, used: Array) -> None:
         wanted = joined(self.problem.comm, np.flatnonzero(used) + self.problem.space.offset)

@@ -40,14 +40,16 @@ class DualSystem:
         if isinstance(model, HasStateEquation) and (model.state_equation.system.is_direct or form == "state"):
             inverse = None if form == "matrix-free" else partial(StateInverse, model.state_equation, problem)
         if form == "state" and inverse is None:
-            raise InputError(
-                "the state form needs a model that solves a PDE, and in time the prior l2, h1 or matern; use the method 'auto'"
-            )
+            in_time = "in time the prior l2, h1 or matern"
+            raise InputError(f"the state form needs a model that solves a PDE, and {in_time}; use the method 'auto'")
         known = problem.columns
-        is_same = (
-            known is not None and known.problem.model is model and known.problem.domain.metric is problem.domain.metric
-        )
-        self.problem, self.columns = problem, known if is_same else Columns(problem)
+        if (
+            known is None
+            or known.problem.model is not model
+            or known.problem.domain.metric is not problem.domain.metric
+        ):
+            known = Columns(problem)
+        self.problem, self.columns = problem, known
         self.whole, self.whole_name = KrylovSystem(problem, inverse), "state" if inverse else "matrix-free"
         automatic = 0 if self._quick else _SMALL_SET if inverse else _LARGEST_SET
         self.capacity = {"auto": automatic, "working-set": _LARGEST_SET}.get(form, 0)

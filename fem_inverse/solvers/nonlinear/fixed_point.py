@@ -31,12 +31,10 @@ class FixedPoint(Iteration[State]):
     ) -> None:
         self.system, self.kind, self.alpha, self.tolerance = system, kind, alpha, tolerance
         self.functional: Functional = system.functional
-        self.as_printed, self.noise, self.comm, self.most_steps = (
-            as_printed,
-            noise,
-            self.functional.comm,
-            _MOST_STEPS[kind],
-        )
+        self.as_printed = as_printed
+        self.noise = noise
+        self.comm = self.functional.comm
+        self.most_steps = _MOST_STEPS[kind]
         # The length of each step and Φ after it, and the accuracy of T's inner solve.
         self.moves: list[float] = []
         self.values: list[float] = []
