@@ -114,7 +114,9 @@ def add_diagonal(matrix: PETSc.Mat, values: Array | float) -> PETSc.Mat:
 
 def block_rows(comm: MPI.Comm, columns: int, blocks: Array, indices: Array) -> PETSc.Mat:
     """Small dense `blocks`, one under the other, each in the columns of its row of `indices`. The caller owns it."""
-    count, rows, width = blocks.shape
+    _, rows, width = blocks.shape
     order = np.broadcast_to(np.argsort(indices, axis=1)[:, None], blocks.shape)
-    places, values = np.repeat(np.sort(indices, axis=1), rows, axis=0), np.take_along_axis(blocks, order, axis=2)
-    return sparse_matrix(comm, columns, width * np.arange(count * rows + 1), places.ravel(), values.ravel())
+    places = np.repeat(np.sort(indices, axis=1), rows, axis=0)
+    values = np.take_along_axis(blocks, order, axis=2).reshape(-1, width)
+    kept = values != 0
+    return sparse_matrix(comm, columns, np.r_[0, np.cumsum(kept.sum(axis=1))], places[kept], values[kept])

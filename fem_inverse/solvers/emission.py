@@ -70,7 +70,8 @@ class Updates:
                 if limits is not None:
                     low, high = (np.where(self.readings.used, end, 0.0)[rows] for end in limits)
                     seen = np.where(low < high, np.clip(expected, low, high), seen)
-                ratio = np.divide(seen, expected, out=np.zeros_like(expected), where=expected > 0)
+                with np.errstate(over="ignore"):
+                    ratio = np.divide(seen, expected, out=np.zeros_like(expected), where=expected > 0)
                 factor = subset.backward(np.minimum(ratio, 1e20))
                 factor *= reciprocal
                 factor[blind] = 1
@@ -97,6 +98,7 @@ class Counted(Iteration[Array]):
     updates: Updates
     most_steps: int
     correction: Correction | None = None
+    title: str = "iteration"
 
     def run(self, start: Array) -> Array:
         self.comm, labels = self.updates.readings.comm, self.updates.model.domain.labels
@@ -110,7 +112,7 @@ class Counted(Iteration[Array]):
         return x
 
     def describe(self, x: Array) -> str:
-        return f"iteration {self.steps} of {self.most_steps}"
+        return f"{self.title} {self.steps} of {self.most_steps}"
 
     def snapshot(self, x: Array) -> dict[str, Any] | None:
         # A correction has a memory of its own, so only its outcome is of use.

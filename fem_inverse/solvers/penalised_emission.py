@@ -8,6 +8,7 @@ Poisson noise".
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -29,7 +30,6 @@ class PenalisedEmission(Minimiser):
 
     # A change of the misfit by this share cannot be seen in the image.
     accuracy, guess_is_allowed = 2e-3, False
-    _dual: Array | None
 
     def __init__(self, updates: Updates, first: Array, iterations: int, plain: Array) -> None:
         self.updates, self.problem, self._first, self._iterations = updates, updates.readings, first, iterations
@@ -57,8 +57,11 @@ class PenalisedEmission(Minimiser):
 
     def at(self, alpha: float, near: Point | None = None, tolerance: float = 0.0) -> Point:
         # The deviance is a mean, and a subset has its share of the prior.
-        self._weight, self._dual = alpha * self.problem.count / len(self.updates.subsets), None
-        return self.point(Counted(self.updates, self._iterations, self._proximal).run(self._first), alpha)
+        self._weight = alpha * self.problem.count / len(self.updates.subsets)
+        if self.space.penalty is not None:
+            self._dual, self._subgradient = np.zeros(self._terms.blocks.shape[:2]), np.zeros(len(self._first))
+        method = Counted(self.updates, self._iterations, self._proximal, f"α = {alpha:.3g}, iteration")
+        return self.point(method.run(self._first), alpha)
 
     def _proximal(self, x: Array, updated: Array, reciprocal: Array) -> Array:
         """Nearly the z within the bounds for which ½·Σ (z − updated)²/length + R(z − guess) is least."""
@@ -72,12 +75,11 @@ class PenalisedEmission(Minimiser):
                 x = np.clip(x - slope / (1 + lengths * self._row_sums), lower, upper)
             return x
         # Projected gradient steps on the dual, with Pock and Chambolle's diagonal lengths.
-        steps = 1 / np.maximum(self._sizes(lengths * self._column_sums).max(axis=1, keepdims=True), 1e-300)
-        dual = np.zeros(self._terms.blocks.shape[:2]) if self._dual is None else self._dual
+        # An entry near zero has no length to speak of, and the bound keeps its step's square from overflowing.
+        sizes = reduce(np.maximum, self._sizes(lengths * self._column_sums).T)
+        steps = 1 / np.maximum(sizes, 1e-100 * largest(self.space.comm, sizes) or 1.0)[:, None]
         for _ in range(self._inner_steps):
-            z = np.clip(updated - lengths * self._terms.transposed(dual), lower, upper)
-            dual = dual + steps * self._terms(z - guess)
-            dual /= np.maximum(np.abs(dual).max(axis=1, keepdims=True), 1.0)  # so that the squares cannot overflow
-            dual /= np.maximum(np.linalg.norm(dual, axis=1, keepdims=True), 1.0)
-        self._dual = dual
-        return np.clip(updated - lengths * self._terms.transposed(dual), lower, upper)
+            self._dual += steps * self._terms(np.clip(updated - lengths * self._subgradient, lower, upper) - guess)
+            self._dual /= np.sqrt(np.einsum("ij,ij->i", self._dual, self._dual).clip(1))[:, None]
+            self._subgradient = self._terms.transposed(self._dual)
+        return np.clip(updated - lengths * self._subgradient, lower, upper)
