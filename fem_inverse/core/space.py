@@ -106,7 +106,7 @@ class Space(Owner):
         return self.metric.times(block)
 
     def gram_row_sums(self) -> Array:
-        """Of the entries' sizes. As a diagonal matrix they bound M from above."""
+        # Sums of absolute values, so that as a diagonal matrix they bound the Gram matrix from above.
         gram = self.gram_entries()
         return np.bincount(gram.rows - self.offset, np.abs(gram.values), self.local_size)
 
