@@ -38,6 +38,7 @@ def noisy(exact, kind):
 
 @pytest.mark.parametrize("fit", [fit_linf, fit_l2])
 @pytest.mark.parametrize("kind", ["rounded", "uniform", "faint", "finely rounded noise"])
+@pytest.mark.slow
 def test_auto_is_near_the_best_alpha(model, exact, fit, kind):
     values = noisy(exact, kind)
     result = fit(model, values)

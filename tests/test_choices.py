@@ -60,6 +60,7 @@ def test_the_prior_auto_does_not_follow_the_steps_of_coarse_rounding():
         assert error(fi.fit(model, values, prior="auto"), source) < error(fi.fit_linf(model, values), source)
 
 
+@pytest.mark.slow
 def test_the_prior_auto_sets_outliers_aside_and_copes_with_any_count():
     source = spot(0.5, 0.5, width=0.15)
     for count in (5, 100, 1700):
@@ -93,6 +94,7 @@ def test_a_nonlinear_command_takes_the_prior_auto(tmp_path):
     assert "below the guess" in summary(tmp_path)["prior_explanation"]  # the readings were made with a lens of silt
 
 
+@pytest.mark.slow
 def test_the_noise_is_not_explained_away_in_3d():
     source, points = spot(0.5, 0.5, 0.5, width=0.25), scattered(300, 4, 3)
     exact = measured(source, points, dolfinx.mesh.create_unit_cube(SELF, 21, 21, 21))
@@ -168,6 +170,7 @@ def source(folder, *flags):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(("spill", "seed"), [((0.3, 0.6), 0), ((0.2, 0.35), 1)])
+@pytest.mark.slow
 def test_weighting_finds_a_spill_upstream_of_the_sensors(shared_path, spill, seed):
     on_root(WORLD, lambda: write_site(shared_path, spill, seed))
     for weighting, least, most in (("none", 0.7, 1.2), ("sensitivity", 0.0, 0.1)):
@@ -188,6 +191,7 @@ def test_weighting_finds_a_spill_upstream_of_the_sensors(shared_path, spill, see
         ("--prior-deviation 0.2", "l2", "matern"),
     ],
 )
+@pytest.mark.slow
 def test_the_case_file_has_what_the_flags_imply_and_repeats_the_run(tmp_path, capsys, flags, fit, prior):
     write_site(tmp_path, (0.5, 0.5), 0)
     facts, found = source(tmp_path, *flags.split())

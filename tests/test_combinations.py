@@ -101,6 +101,7 @@ def test_every_method_works_or_says_what_it_lacks(method):
 
 @pytest.mark.parametrize("name", ["array", "nonlinear-array"])
 @pytest.mark.parametrize("rule", ["discrepancy", "evidence", "balance"])
+@pytest.mark.slow
 def test_every_rule_serves_every_model(name, rule):
     model, values, _ = made(name)
     with model:

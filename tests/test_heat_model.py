@@ -128,6 +128,7 @@ def test_adjoint_and_derivative(times, options):
 
 @pytest.mark.parametrize("method", ["auto", "working-set"])
 @pytest.mark.parametrize("prior", ["l2", "h1", "matern"])
+@pytest.mark.slow
 def test_same_optimum_as_a_qp_solver(method, prior):
     values = np.round(wave(UNEVEN[:80, None], np.array([0.05, 0.08])) * 2) / 2
     with HeatProblem(UNEVEN[:80], [0.05, 0.08], SOIL, prior=prior, comm=SELF) as model:

@@ -71,6 +71,7 @@ CASES = {
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_other_units_order_and_ranks_give_the_same_answer(name):
     """The first statement is plain, on one rank. Each case draws its own units, and then has their reciprocals."""
     build, fit, tolerance, options = CASES[name]

@@ -54,6 +54,7 @@ def body_error(folder):
 
 
 @pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.slow
 def test_the_phantom_comes_back_in_place_for_every_orbit(tmp_path, monkeypatch, name):
     from fem_inverse.io.nuclear.images import write_nifti
 
