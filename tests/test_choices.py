@@ -85,7 +85,6 @@ def test_the_prior_auto_meets_its_aims_on_a_part_of_the_suite():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.usefixtures("no_pictures")
 def test_a_nonlinear_command_takes_the_prior_auto(tmp_path):
     files = [str(ROOT / "meshes" / name) for name in ("aquifer.msh", "aquifer_heads.csv")]

@@ -92,7 +92,8 @@ _UNCERTAINTY = (
 )
 
 _CANDIDATES = Setting("candidates", file_path, "FILE", "a table of positions, to rank by what a sensor there would add")
-_PRIORS = ("auto", "l2", "h1", "matern", "tv", "l1")
+_NAMED_PRIORS = ("l2", "h1", "matern", "tv", "l1")
+_PRIORS = ("auto", *_NAMED_PRIORS)
 _WEIGHTING = choice("weighting", ("none", "sensitivity"), "weigh the prior by how strongly the sensors see each place")
 
 
@@ -370,7 +371,7 @@ SPECT = Command(
         Setting("upper", number, "NUMBER", "the greatest activity, for a Tikhonov solver or with --prior"),
         choice(
             "prior",
-            _PRIORS[1:],
+            _NAMED_PRIORS,
             "for an image that is smooth (h1, matern) or has edges (tv) (default: none, or a Tikhonov solver's l2)",
         ),
         Setting(

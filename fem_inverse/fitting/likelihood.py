@@ -36,9 +36,10 @@ def likelihood(gram: Array, readings: Array, least: float, count: int = 0, rest:
     """
     count, (values, vectors) = count or len(readings), np.linalg.eigh(gram)
     values, parts = values.clip(0), vectors.T @ readings
+    strongest = values[-1] or 1.0
 
     def best_of(ratios: Array) -> tuple[int, float, float]:
-        spreads = 1 + np.outer(ratios, values / (values[-1] or 1.0))
+        spreads = 1 + np.outer(ratios, values / strongest)
         squares = (parts**2 / spreads).sum(axis=1) + rest
         variances = np.maximum(squares / count, least**2)
         logarithms = -(np.log(spreads).sum(axis=1) + count * np.log(variances) + squares / variances) / 2
@@ -49,7 +50,7 @@ def likelihood(gram: Array, readings: Array, least: float, count: int = 0, rest:
 
     rough = _STRIDE * best_of(_RATIOS[::_STRIDE])[0]
     best, logarithm, variance = best_of(near := _RATIOS[max(rough - _STRIDE, 0) : rough + _STRIDE])
-    ridge = float((values[-1] or 1.0) / near[best])
+    ridge = float(strongest / near[best])
     inverse = 1 / (values + ridge)
     return Likelihood(
         logarithm, variance**0.5, ridge, values @ inverse, vectors @ (parts * inverse), vectors**2 @ inverse

@@ -85,8 +85,10 @@ def _by_deviation(path: Path, noise: Noise, stated: float) -> Choice:
     level = noise.level
     if level is None:
         least = max(least_noise(path), noise.of_rounding(False))
-        level = _by_stages(path, least)[1] if path.is_local else estimate_scatter(tangent_system(path)).deviation
-        level = level if path.is_local else max(level, least)
+        if path.is_local:
+            level = _by_stages(path, least)[1]
+        else:
+            level = max(estimate_scatter(tangent_system(path)).deviation, least)
     point = path.at(stated * level**2 / path.problem.count)
     wrong = f"The residuals are {point.misfit / level:.1f} times the noise, so the prior's deviation may be too small."
     source = "the given" if noise.level else "estimated"

@@ -64,7 +64,7 @@ class Problem(Setting):
         self.use(self.used & (draws <= np.sort(joined(self.comm, np.sort(draws)[:most]))[:most][-1]))
 
     def least_noise(self) -> float:
-        """What the model's own error leaves at any rate."""
+        """The model's own error, as its share of the largest datum. The rules for α go by the first misfit."""
         return self.model.least_noise * self.peak(self.data)
 
     def ridge(self, alpha: float) -> Array:
