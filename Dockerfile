@@ -8,7 +8,8 @@ RUN apt-get update \
         gcc libopenblas0-pthread openmpi-bin tini \
         python3-dev python3-dolfinx-real python3-hatchling python3-venv \
         python3-h5py python3-matplotlib python3-meshio python3-nibabel python3-numba python3-numpy \
-        python3-pydicom python3-scipy python3-shapely python3-tomli-w \
+        python3-pint python3-pydicom python3-pyproj python3-scipy python3-shapely python3-tomli-w \
+        python3-openpyxl python3-pyshp python3-rasterio python3-xlrd \
     && rm -rf /var/lib/apt/lists/* \
     && python3 -m venv --system-site-packages /opt/venv \
     && useradd --uid 1000 --no-create-home --home-dir /tmp fem \

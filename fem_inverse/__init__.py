@@ -19,6 +19,7 @@ from fem_inverse.core.errors import (
 )
 
 if TYPE_CHECKING:
+    from fem_inverse.core.between import Between
     from fem_inverse.core.block_space import BlockSpace
     from fem_inverse.core.operator import LinearOperator, Operator
     from fem_inverse.core.space import Space
@@ -57,7 +58,6 @@ if TYPE_CHECKING:
     from fem_inverse.priors.total_variation import TotalVariation
     from fem_inverse.priors.weighted import Weighted
     from fem_inverse.records.scan import Scan
-    from fem_inverse.solvers.setting import Between
     from fem_inverse.uncertainty.intervals import Interval, guaranteed_interval
     from fem_inverse.uncertainty.laplace import Laplace, laplace
     from fem_inverse.uncertainty.placement import Ranking, rank_positions
@@ -172,7 +172,7 @@ _HOMES = {
     "priors.total_variation": ("TotalVariation",),
     "priors.weighted": ("Weighted",),
     "records.scan": ("Scan",),
-    "solvers.setting": ("Between",),
+    "core.between": ("Between",),
     "uncertainty.intervals": ("Interval", "guaranteed_interval"),
     "uncertainty.laplace": ("Laplace", "laplace"),
     "uncertainty.placement": ("Ranking", "rank_positions"),

@@ -11,7 +11,8 @@ from typing import Any
 
 import tomli_w
 
-from fem_inverse.cli.commands import COMMANDS, OF_A_RUN
+from fem_inverse.cli.commands import COMMANDS
+from fem_inverse.cli.commands.shared import OF_A_RUN
 from fem_inverse.cli.settings import Command, constant_or_by_region
 from fem_inverse.core.errors import InputError
 from fem_inverse.io.text import MEGABYTE, read_lines

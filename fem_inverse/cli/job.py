@@ -43,6 +43,7 @@ class Job:
         self.settings = {setting.name: setting.default for setting in command.settings} | given
         # What went wrong after the fit. It is raised once that is safely written.
         self.late_error: FemInverseError | None = None
+        self._read: list[str] = []
         self.out: Path = self.settings["out"] or Path("results")
         earlier = on_root(self.comm, lambda: earlier_settings(self.out)) if self.settings["resume"] else {}
         self.settings |= implied(command, self.settings, earlier)
@@ -62,6 +63,12 @@ class Job:
         names += ["deviation.csv"] * bool(asked("uncertainty") or asked("samples"))
         names += [f"{name}.csv" for name in ("samples", "candidates") if asked(name)]
         check_folder(self.comm, self.out, [*FILES, *names], self.inputs)
+
+    def announce(self, *lines: str) -> None:
+        """Say what was read: now, and in the summary and the report."""
+        self._read += lines
+        if self.comm.rank == 0:
+            print(*lines, sep="\n", flush=True)
 
     def checkpointing(self) -> AbstractContextManager[None]:
         every, resume = self.settings["checkpoint_every"] or SECONDS_BETWEEN, bool(self.settings["resume"])
@@ -135,6 +142,7 @@ class Job:
             for name, value in settings.items()
             if self.command.names_files or not isinstance(self.settings[name], Path)
         }
+        facts = {"read": self._read} | facts
         report = save_result(result, self.out, Origin(self.inputs, case, shown, names, lines, truth, facts))
         for warning in result.warnings:
             _logger.warning("warning: %s", warning)

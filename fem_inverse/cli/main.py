@@ -14,7 +14,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from fem_inverse._version import __version__
-from fem_inverse.cli.commands import COMMANDS, OF_A_RUN, OUT
+from fem_inverse.cli.commands import COMMANDS
+from fem_inverse.cli.commands.shared import OF_A_RUN, OUT
 from fem_inverse.cli.demo import demos, run_demo
 from fem_inverse.cli.launcher import launched_rank
 from fem_inverse.cli.settings import Command, Setting, positive, switch

@@ -42,12 +42,14 @@ class Domain:
         mesh: The `dolfinx.mesh.Mesh`.
         axes: Which of the file's axes it keeps: "xz" for a flat mesh that was stored upright.
         warnings: What was changed on reading.
+        crs: The coordinate system on the Earth, as pyproj takes it, if that is known.
     """
 
     mesh: dolfinx.mesh.Mesh
     groups: list[Group] = field(default_factory=list)
     axes: str = ""
     warnings: list[str] = field(default_factory=list)
+    crs: str | None = None
 
     def __post_init__(self) -> None:
         self.dimension: int = self.mesh.topology.dim

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.between import Between
 from fem_inverse.core.errors import EvaluationError, LinearSolveError
 from fem_inverse.core.journal import journal_of
 from fem_inverse.core.matrices import multiply
@@ -18,7 +19,7 @@ from fem_inverse.core.space import Space
 from fem_inverse.fitting.data_terms import DataTerm
 from fem_inverse.priors.prior import Prior
 from fem_inverse.priors.terms import prior_value
-from fem_inverse.solvers.setting import Between, measured_values
+from fem_inverse.solvers.setting import measured_values
 
 OF_READINGS, _OF_UNKNOWNS = ("values", "counts", "errors"), ("guess", "start", "lower", "upper")
 # Rounding, which differs with the ranks, stays below this.

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from fem_inverse.core.errors import InputError
 from fem_inverse.io.numbers import is_missing, is_number
+from fem_inverse.io.qualifiers import is_reading
 
 BLANKS = " "
 _SEPARATORS = ("\t", ";", "|", ",", BLANKS)
@@ -47,7 +48,7 @@ def is_comment(line: str) -> bool:
 
 
 def is_value(text: str) -> bool:
-    return is_number(text) or _STAMP.match(text) is not None
+    return is_reading(text) or _STAMP.match(text) is not None
 
 
 def split(line: str, separator: str) -> list[str]:

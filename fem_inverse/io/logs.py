@@ -18,7 +18,8 @@ from fem_inverse.core.parallel import on_root
 from fem_inverse.io import stamps
 from fem_inverse.io.clock import TIME_UNITS, read_times, stamp_columns, time_columns, without_clock_changes
 from fem_inverse.io.sensors import value_column
-from fem_inverse.io.table import MISSING_CODES, ColumnKey, Table, listed_lines, read_table
+from fem_inverse.io.table import MISSING_CODES, ColumnKey, Table, listed_lines
+from fem_inverse.io.table_formats import read_table
 
 
 @dataclass(frozen=True)

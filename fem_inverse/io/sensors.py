@@ -16,7 +16,8 @@ from fem_inverse.core.errors import InputError
 from fem_inverse.core.parallel import on_root
 from fem_inverse.io.coordinates import coordinate_columns, coordinates, data_columns, named_axis
 from fem_inverse.io.mesh.formats import MESH_SUFFIXES, read_raw_mesh
-from fem_inverse.io.table import MISSING_CODES, ColumnKey, Table, listed_lines, plain, read_table
+from fem_inverse.io.table import MISSING_CODES, ColumnKey, Table, listed_lines, plain
+from fem_inverse.io.table_formats import read_table
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.io.coordinates import data_columns, named_axis
 from fem_inverse.io.sensors import Sensors, table_sensors, value_column
-from fem_inverse.io.table import MISSING_CODES, ColumnKey, Table, plain, read_table
+from fem_inverse.io.table import MISSING_CODES, ColumnKey, Table, plain
+from fem_inverse.io.table_formats import read_table
 
 _METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048}
 

@@ -1,8 +1,7 @@
-"""Text tables as people save them."""
+"""A table that has been read: its headings, and its cells as text."""
 
 from __future__ import annotations
 
-import csv
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -14,16 +13,15 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
-from fem_inverse.io.layout import BLANKS, find_layout, is_comment, is_value, split
 from fem_inverse.io.numbers import LARGEST, decimal_mark, is_missing, is_number, parse_number
-from fem_inverse.io.text import MEGABYTE, read_lines
+from fem_inverse.io.qualifiers import is_reading
+from fem_inverse.io.text import MEGABYTE
+from fem_inverse.io.units import stated_unit
 
 SIZE_LIMIT = 200 * MEGABYTE
 # What loggers and data centres write for "no reading".
 MISSING_CODES = (-9999.0, -9999.9, -9999.99, -99999.0, -999.9, -999.0, -7999.0, -6999.0)
 ColumnKey = str | int
-_LONG_GAP = re.compile(r"[^\S\t]{101,}")
-_STATISTIC = re.compile(r"((grand |sub)?totals?|sum|summe|mean|average|median|min(imum)?|max(imum)?):?", re.IGNORECASE)
 
 
 def plain(name: str) -> str:
@@ -58,6 +56,11 @@ class Table:
     def label(self, column: int) -> str:
         return self.names[column] or f"column {column + 1}"
 
+    def unit(self, column: int) -> str:
+        """As the row of units or the heading spells it, or empty."""
+        below = self.units[column].strip("[]() ")
+        return below if below.strip("-") else stated_unit(self.names[column])
+
     def described(self, columns: Sequence[int]) -> str:
         return ", ".join(f"{j + 1} ({self.names[j]})" if self.names[j] else str(j + 1) for j in columns)
 
@@ -80,7 +83,7 @@ class Table:
         def holds_numbers(cells: Sequence[str]) -> bool:
             present = [cell for cell in cells if not is_missing(cell)]
             sample = present[:: max(1, len(present) // 200)]
-            return 2 * sum(map(is_number, sample)) >= max(len(sample), 1)
+            return 2 * sum(map(is_reading, sample)) >= max(len(sample), 1)
 
         return [j for j, cells in enumerate(self.columns) if holds_numbers(cells)]
 
@@ -114,57 +117,3 @@ class Table:
                 int(self.lines[doubtful]),
             )
         return mark or "."
-
-
-def read_table(path: Path, decimal: str | None = None) -> Table:
-    """Read a table. `decimal` is "point" or "comma", for a file whose numbers do not show which."""
-    if decimal not in (None, "point", "comma"):
-        raise InputError(f"the decimal mark is 'point' or 'comma', not {decimal!r}")
-    try:
-        # Patterns that look past blanks would take hours on thousands of them.
-        lines = [_LONG_GAP.sub(" " * 100, line) if len(line) > 200 else line for line in read_lines(path, SIZE_LIMIT)]
-        table = _parse(_joined_quotes(lines), path)
-    except csv.Error as error:
-        raise InputError(f"this is not a table: {error}", path) from error
-    table.decimal = {"point": ".", "comma": ",", None: None}[decimal]
-    return table
-
-
-def _joined_quotes(lines: list[str]) -> list[str]:
-    """Rejoin a quoted cell that runs over a few lines, leaving empty lines so that the numbering holds."""
-    for index, line in enumerate(lines):
-        if line.count('"') % 2 and re.search(r'(^|[,;\t|])[^\S\t]*"[^"]*$', line):
-            end = next((k for k in range(index + 1, min(index + 10, len(lines))) if '"' in lines[k]), None)
-            if end is not None and re.match(r'[^"]*"\s*($|[,;\t|])', lines[end]):
-                lines[index : end + 1] = [" ".join(lines[index : end + 1])] + [""] * (end - index)
-    return lines
-
-
-def _parse(lines: list[str], path: Path) -> Table:
-    layout = find_layout(lines, path)
-    rows, numbers, skipped = [], [], []
-    for number, line in enumerate(lines[layout.start :], layout.start + 1):
-        row = split(line, layout.separator)
-        if not any(row) or is_comment(line) or row == layout.names:
-            continue
-        if _STATISTIC.fullmatch(row[0]) or not any(is_value(row[j]) for j in layout.valued if j < len(row)):
-            skipped.append(number)
-            continue
-        if any(row[layout.width :]) or (layout.separator == BLANKS and len(row) < layout.width):
-            event = any(cell[:1].isalpha() and not is_missing(cell) for j, cell in enumerate(row) if j in layout.valued)
-            if event:
-                skipped.append(number)
-                continue
-            raise InputError(
-                f"this row has {len(row)} fields where the others have {layout.width}; "
-                "look for a stray separator, and write NA for a missing value",
-                path,
-                number,
-            )
-        rows.append((row + [""] * layout.width)[: layout.width])
-        numbers.append(number)
-    if not rows:
-        raise InputError("found no rows of numbers", path)
-    warnings = [f"{path.name}: skipped text or totals on {listed_lines(skipped)}."] if skipped else []
-    columns: list[Sequence[str]] = list(zip(*rows, strict=True))
-    return Table(path, layout.names, layout.units, columns, np.array(numbers), warnings=warnings)

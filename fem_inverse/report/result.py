@@ -69,6 +69,8 @@ def result_page(export: Export, readings: Readings, summary: dict[str, Any], set
         page.text(f"Converged: {summary['reason']}.", "good")
     else:
         page.text(f"Not converged, so what follows is only the last iterate: {summary['reason']}.", "failure")
+    for line in summary.get("read", ()):
+        page.text(line)
     if "notice" in summary:
         page.text(summary["notice"], "warning")
     for warning in summary["warnings"]:

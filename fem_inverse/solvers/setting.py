@@ -2,32 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.between import Between, middles
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.parallel import anywhere, largest, total
 from fem_inverse.core.space import Space
 from fem_inverse.priors.bounds import Bounds
-
-
-@dataclass(frozen=True)
-class Between:
-    """Readings that are intervals. Give it to a fit in place of the values.
-
-    A fitted value within its interval costs nothing, and one outside counts from the nearer end.
-
-    Args:
-        low, high: Each in the form of the values. They are equal for an ordinary reading. For one below a
-            detection limit `low` is −∞ or 0, and for one above a sensor's range `high` is +∞.
-    """
-
-    low: Any
-    high: Any
 
 
 def measured_values(space: Space, values: Any) -> tuple[Array, tuple[Array, Array] | None]:
@@ -37,10 +22,7 @@ def measured_values(space: Space, values: Any) -> tuple[Array, tuple[Array, Arra
     low, high = space.vector(values.low), space.vector(values.high)
     if anywhere(space.comm, (low > high) | (low == np.inf) | (high == -np.inf) | (np.isnan(low) != np.isnan(high))):
         raise InputError("each interval needs a low end that is not above its high end; a missing one has two NaN")
-    with np.errstate(invalid="ignore"):
-        ends = np.where(np.isinf(low), high, np.where(np.isinf(high), low, (low + high) / 2))
-    # An interval with no finite end says nothing, as a missing reading does.
-    return np.where(np.isinf(ends), np.nan, ends), (low, high) if anywhere(space.comm, low < high) else None
+    return middles(low, high), (low, high) if anywhere(space.comm, low < high) else None
 
 
 class Setting:

@@ -12,7 +12,7 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError, require_positive
 from fem_inverse.io.coordinates import coordinate_columns, coordinates
 from fem_inverse.io.mesh.raw import Block, RawMesh
-from fem_inverse.io.table import read_table
+from fem_inverse.io.table_formats import read_table
 
 _DEFAULT_VERTICES = 6000
 MOST_VERTICES = 2_000_000

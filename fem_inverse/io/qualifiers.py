@@ -1,0 +1,41 @@
+"""Readings that are more than a number: non-detects, over-range readings and estimates, as laboratories spell them."""
+
+from __future__ import annotations
+
+import re
+
+from fem_inverse.io.numbers import is_number
+
+BELOW, EXACT, ABOVE = -1, 0, 1
+_LIMIT = r"l?lo[dq]|[mri]?dl|[ml]?rl|[pme]?ql|lor|nwg|bg|ng|l[dq]|(?:detection|reporting) limit|det\.? ?lim\.?|d\.l\.?"
+_UNDER = (
+    r"n\.? ?d\.?|n\.n\.?|b\.?d\.?l\.?|bm?[drq]l|blo?[dq]|bmdl|non[- ]?detect(?:ed|s)?|not detect(?:ed|able)|undetected"
+    rf"|below (?:the )?(?:detection|{_LIMIT})|(?:<=?|≤) ?(?:{_LIMIT})|lo[dq]|traces?|under[- ]?range"
+)
+_OVER = r"(?:over|above)[- ]?range|off[- ]?scale|tntc|aql|alq|(?:>=?|≥) ?(?:u?loq|ul|uq?l|range|max)"
+_NUMBER = r"(?P<number>[-+−.,]?\d(?:[\d.,'’ ]*\d)?\.?(?:e[-+]?\d+)?)"
+# A letter after a number is a laboratory's flag. U: undetected. J, B, D: estimated, also in the blank, diluted.
+_FORMS = [
+    (side, re.compile(form, re.IGNORECASE))
+    for side, form in (
+        (BELOW, rf"(?:{_UNDER})(?: ?[(\[@:]? ?(?:<=?|≤)? ?{_NUMBER} ?[)\]]?)?"),
+        (BELOW, rf"[(\[]?(?:<=?|≤|＜|lt|less than) ?{_NUMBER}[)\]]? ?\(?(?:u?j|u|nd|\*|{_LIMIT})?\)?"),
+        (BELOW, rf"{_NUMBER} ?\(?(?-i:UJ?|ND)\)?"),
+        (ABOVE, rf"(?:{_OVER})(?: ?[(\[]? ?(?:>=?|≥)? ?{_NUMBER} ?[)\]]?)?"),
+        (ABOVE, rf"(?:>=?|≥|＞|gt|greater than|more than) ?{_NUMBER} ?[je*]?"),
+        (EXACT, rf"{_NUMBER}(?: ?(?-i:J[-+BD]?)| (?-i:[BD]J?))"),
+    )
+]
+
+
+def qualified(text: str) -> tuple[int, str] | None:
+    """On which side of its number the reading lies, and that number's text, which is empty for a bare word."""
+    if len(text) < 60:
+        for side, form in _FORMS:
+            if (match := form.fullmatch(text.replace("\u00a0", " "))) and is_number(match["number"] or "0"):
+                return side, match["number"] or ""
+    return None
+
+
+def is_reading(text: str) -> bool:
+    return is_number(text) or qualified(text) is not None
