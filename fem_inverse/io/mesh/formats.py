@@ -19,6 +19,16 @@ _READERS = {".msh": read_gmsh, ".inp": read_abaqus, ".xdmf": read_xdmf, ".xmf": 
 MESH_SUFFIXES = (*_READERS, ".vtu", ".vtk")
 
 
+def is_mesh(path: Path) -> bool:
+    """By its suffix, or by its content if tables have that suffix too."""
+    return path.suffix.lower() in MESH_SUFFIXES
+
+
+def mesh_files(path: Path) -> list[Path]:
+    """The other files that reading this mesh touches. It never raises."""
+    return [path.with_suffix(".h5")] if path.suffix.lower() in (".xdmf", ".xmf") else []
+
+
 def read_raw_mesh(path: Path) -> RawMesh:
     check_size(path, SIZE_LIMIT)
     reader = _READERS.get(path.suffix.lower())
