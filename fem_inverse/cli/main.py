@@ -49,8 +49,9 @@ def _add(parser: argparse.ArgumentParser, setting: Setting) -> None:
     elif setting.convert is switch:
         parser.add_argument(setting.flag, action="store_true", default=None, help=text)
     else:
-        action = "append" if setting.repeats else "store"
-        parser.add_argument(setting.flag, metavar=setting.metavar, action=action, required=setting.required, help=text)
+        parser.add_argument(
+            setting.flag, metavar=setting.metavar, action="append", required=setting.required, help=text
+        )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -95,6 +96,10 @@ def _converted(settings: Sequence[Setting], arguments: argparse.Namespace) -> di
     values = {}
     for setting in settings:
         if (text := getattr(arguments, setting.name, None)) is not None:
+            if isinstance(text, list) and not setting.repeats:
+                if len(set(text)) > 1:
+                    raise InputError(f"{setting.flag} takes one value, but was given {' and '.join(text)}; keep one")
+                text = text[0]
             try:
                 values[setting.name] = setting.convert(text)
             except ValueError as error:

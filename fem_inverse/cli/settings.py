@@ -15,6 +15,10 @@ from typing import Any
 Convert = Callable[[Any], Any]
 
 
+class Repeated(ValueError):
+    """Two values were given for one thing."""
+
+
 @dataclass(frozen=True)
 class Setting:
     """`repeats` lets a flag come several times; `convert` then gets the list of its values."""
@@ -132,18 +136,37 @@ def lengths(value: Any) -> float | list[float]:
         raise ValueError("a positive number, or one for each axis") from None
 
 
-def by_group(convert: Convert) -> Convert:
-    """VALUE or GROUP=VALUE, any number of times, as a dict in which "*" keys the bare value."""
+def by_group(convert: Convert, rest: str = "*") -> Convert:
+    """VALUE or GROUP=VALUE, any number of times, as a dict in which `rest` keys the bare value."""
 
     def merged(value: Any) -> dict[str, Any]:
         if isinstance(value, dict):
-            return {key: convert(entry) for key, entry in value.items()}
+            return {rest if key == "*" else key: convert(entry) for key, entry in value.items()}
         if not (isinstance(value, list) and all(isinstance(entry, str) for entry in value)):
             value = [value]
         pairs = (entry.rpartition("=") if isinstance(entry, str) else ("", "", entry) for entry in value)
-        return {group.strip() or "*": convert(entry) for group, _, entry in pairs}
+        found: dict[str, Any] = {}
+        for group, _, entry in pairs:
+            if found.setdefault(rest if group.strip() in ("", "*") else group.strip(), convert(entry)) != convert(
+                entry
+            ):
+                raise Repeated(f"given only once{f' for {group.strip()}' * bool(group.strip())}")
+        return found
 
     return merged
+
+
+def conditions(value: Any) -> dict[str, list[str]]:
+    """COLUMN=VALUE, any number of times, as each column's values."""
+    if isinstance(value, dict):
+        return {key: several(moment)(entry) for key, entry in value.items()}
+    found: dict[str, list[str]] = {}
+    for entry in value if isinstance(value, list) else [value]:
+        name, sign, wanted = str(entry).partition("=")
+        if not (sign and name.strip()):
+            raise ValueError("COLUMN=VALUE")
+        found.setdefault(name.strip(), []).append(wanted.strip())
+    return found
 
 
 def constant_or_by_region(values: dict[str, Any]) -> Any:
@@ -186,7 +209,9 @@ def boundary_values(value: Any) -> dict[str, float]:
     if [str(entry).lower() for entry in (value if isinstance(value, list) else [value])] == ["none"]:
         return {}
     try:
-        return {"boundary" if key == "*" else key: entry for key, entry in by_group(number)(value).items()}
+        return by_group(number, "boundary")(value)
+    except Repeated:
+        raise
     except ValueError:
         raise ValueError("GROUP=NUMBER, a number for the whole boundary, or none") from None
 

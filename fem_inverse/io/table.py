@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, compress
 from pathlib import Path
@@ -14,7 +14,7 @@ import numpy as np
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.io.numbers import LARGEST, decimal_mark, is_missing, is_number, parse_number
-from fem_inverse.io.qualifiers import is_reading
+from fem_inverse.io.qualifiers import ABOVE, BELOW, EXACT, is_reading, qualified
 from fem_inverse.io.text import MEGABYTE
 from fem_inverse.io.units import stated_unit
 
@@ -37,7 +37,10 @@ def listed_lines(lines: Sequence[int] | Array, most: int = 10) -> str:
 
 @dataclass
 class Table:
-    """Cells as text, by column. `lines` holds each row's line number; a name is empty if there is no header."""
+    """Cells as text, by column. `lines` holds each row's line number; a name is empty if there is no header.
+
+    `skipped` counts the rows that were left out, by reason. `part` names its place in a file that has several.
+    """
 
     path: Path
     names: list[str]
@@ -46,12 +49,35 @@ class Table:
     lines: Array
     decimal: str | None = None
     warnings: list[str] = field(default_factory=list)
+    skipped: dict[str, int] = field(default_factory=dict)
+    part: str = ""
 
-    def select(self, rows: Array) -> Table:
-        """The rows where the mask is true. The warnings are shared."""
+    def select(self, rows: Array, reason: str = "") -> Table:
+        """The rows where the mask is true. With a `reason`, the others count as skipped. The notes are shared."""
+        if reason and not rows.all():
+            self.skipped[reason] = self.skipped.get(reason, 0) + int((~rows).sum())
         flags = rows.tolist()
         columns: list[Sequence[str]] = [list(compress(cells, flags)) for cells in self.columns]
         return replace(self, columns=columns, lines=self.lines[rows])
+
+    def account(self, uses: Sequence[str], used: int) -> str:
+        """One line on what was read."""
+        reasons = ", ".join(f"{count} {reason}" for reason, count in self.skipped.items() if count)
+        skipped = f"{sum(self.skipped.values())} skipped ({reasons})" if reasons else "none skipped"
+        return f"Read {self.title}: {', '.join(uses)}; {used} row{'s' * (used != 1)} used, {skipped}."
+
+    @property
+    def title(self) -> str:
+        return self.path.name + f" ({self.part})" * bool(self.part)
+
+    def refuse(self, cause: str, rows: Array | int) -> InputError:
+        """The error for a row, or for the first where the mask is true."""
+        return InputError(cause, self.path, int(np.ravel(self.lines[rows])[0]))
+
+    def headed(self, pattern: str, among: Iterable[int] | None = None) -> list[int]:
+        """The columns whose `plain` name has this form."""
+        columns = range(len(self.names)) if among is None else among
+        return [j for j in columns if re.fullmatch(pattern, plain(self.names[j]))]
 
     def label(self, column: int) -> str:
         return self.names[column] or f"column {column + 1}"
@@ -89,24 +115,38 @@ class Table:
 
     def numbers(self, column: int, codes: Sequence[float] = ()) -> Array:
         """A column as floats, with NaN for an empty cell, a word such as NA, or one of `codes`."""
-        cells, mark = self.columns[column], self._decimal_mark(column)
-        values = np.full(len(cells), np.nan)
+        return self._parsed(column, self.columns[column], codes)
+
+    def qualified(self, column: int, codes: Sequence[float] = ()) -> tuple[Array, Array]:
+        """Whether each reading is `BELOW`, `EXACT` or `ABOVE` its number, and that number: NaN for a bare ND."""
+        cells, sides = list(self.columns[column]), np.zeros(len(self.lines), int)
+        for row, cell in enumerate(cells):
+            if not is_number(cell) and (found := qualified(cell)):
+                sides[row], cells[row] = found
+        return sides, self._parsed(column, cells, codes)
+
+    def limits(self, column: int, codes: Sequence[float] = ()) -> tuple[Array, Array]:
+        """Each reading's low and high end. They are equal for a plain number, and NaN if there is none."""
+        sides, numbers = self.qualified(column, codes)
+        sides[np.isnan(numbers)] = EXACT
+        return np.where(sides == BELOW, -np.inf, numbers), np.where(sides == ABOVE, np.inf, numbers)
+
+    def _parsed(self, column: int, cells: Sequence[str], codes: Sequence[float]) -> Array:
+        mark, values = self._decimal_mark(cells), np.full(len(cells), np.nan)
         for row, cell in enumerate(cells):
             number = parse_number(cell, mark)
             if number is not None and (abs(number) < LARGEST or number in codes):
                 values[row] = number
             elif number is not None:
                 cause = f"{cell[:40]!r} in {self.label(column)} is too large; correct it, or name it with --missing"
-                raise InputError(cause, self.path, int(self.lines[row]))
+                raise self.refuse(cause, row)
             elif not is_missing(cell):
                 hint = "it mixes decimal points and commas" if is_number(cell) else "correct it or leave it empty"
-                cause = f"{cell[:40]!r} in {self.label(column)} is not a number; {hint}"
-                raise InputError(cause, self.path, int(self.lines[row]))
+                raise self.refuse(f"{cell[:40]!r} in {self.label(column)} is not a number; {hint}", row)
         values[np.isin(values, codes)] = np.nan
         return values
 
-    def _decimal_mark(self, column: int) -> str:
-        cells = self.columns[column]
+    def _decimal_mark(self, cells: Sequence[str]) -> str:
         mark = self.decimal or decimal_mark(cells) or decimal_mark(chain(*(other[:2000] for other in self.columns)))
         doubtful = next((row for row, cell in enumerate(cells) if "," in cell and is_number(cell)), None)
         if mark is None and doubtful is not None:

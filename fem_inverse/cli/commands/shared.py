@@ -6,6 +6,7 @@ from fem_inverse.cli.settings import (
     Setting,
     choice,
     column,
+    conditions,
     file_path,
     lengths,
     name_or_number,
@@ -30,6 +31,13 @@ TABLE = (
     Setting("missing", numbers, "CODE", "a number that means no reading, besides -9999 and the like", repeats=True),
     choice("decimal", ("point", "comma"), "the decimal mark, where a table's numbers do not show it"),
     Setting("sheet", name_or_number, "SHEET", "a workbook's sheet, by name or by number from 1"),
+    Setting(
+        "where",
+        conditions,
+        "COLUMN=VALUE",
+        "keep only these rows; repeat it for other values and columns",
+        repeats=True,
+    ),
 )
 
 FIT = (

@@ -1,0 +1,38 @@
+"""What the usual headings of a table mean. Each is a pattern for a `plain` name."""
+
+from __future__ import annotations
+
+_PLACE = "well|bore ?hole|bore|station|sensor|site|location|loc|point|piezometer|probe|messstelle|sample|node"
+NAME = rf"(\w+ )?(id|no|nr|number|name)|(monitoring ?)?({_PLACE}) ?(name|id|identifier|code|no|nr|number)?|sys loc code|label"
+IDENTIFIER = rf"{NAME}|idx|index|row|record|fid|objectid|line|fiducial|"
+READING = r"value|reading|measured|((final|report) )?result ?(measure ?)?(value|va)?|messwert|wert"
+SUBSTANCE = (
+    r"(analyte|constituent|param(eter)?|parm|substance|chemical|compound|contaminant|determinand|pollutant|"
+    r"characteristic|variable|quantity|stoff|messgr\w+) ?(name|code|cd|id|label)?|cas( ?(rn|no|number))?"
+)
+QUANTITY = rf"{SUBSTANCE}|species|element|metal|gas|kind|experiment|test"
+DATE = r"(\w+ ?)?(date|datum|time|timestamp)( \w+)?|year|month|day|quarter|round|campaign|event|sampled|season"
+UNIT = r"(result ?|report result |value |measure ?)?(units?|uom|einheit)( ?(code|name|of measure(ment)?))?|.*measureunitcode"
+COORDINATE_UNIT = r"(coord(inate)?s?|xy|position|length) ?units?"
+LIMIT = (
+    r"((method|reporting|lower) ?)*(detection|reporting|quanti\w+|det) ?(limit|lim|level)( ?value)?|limit( of \w+)?"
+    r"|[mr]?dl|m?rl|l?lo[dqr]|pql|nwg|(nachweis|bestimmungs)grenze"
+)
+QUALIFIER = (
+    r"(\w+ ?)?(flags?|qualifiers?|quals?|prefix|operator|modifier|sign|symbol)|remarks?( (cd|code))?|q|lt|vorzeichen"
+    r"|.*detection ?condition.*"
+)
+DETECTED = r"(is )?detect(ed)?( (flag|y n))?|hit"
+CENSORED = r"(\w+ )?(cen|cens|censored)|(is )?(non ?detect|nd|bdl|below \w+)( flag)?"
+ERROR = r"(\w+ )?(error|err|sigma|sd|std|stdev|uncertainty)"
+# Text that may differ between two readings of one thing.
+REMARK = (
+    rf"{IDENTIFIER}|{UNIT}|{QUALIFIER}|{DETECTED}|{CENSORED}|(\w+ )?(comments?|notes?|lab(oratory)?|method|by|sampler|"
+    r"analyst|rep(licate)?|repeat|dup(licate)?|run|qc|status|sample ?type)"
+).replace("||", "|")
+# Numbers that say where or how a reading was taken. They are the reading only if nothing else can be.
+CONTEXT = (
+    rf"[xyz]|{DATE}|{LIMIT}|{ERROR}|{QUALIFIER}|{DETECTED}|{CENSORED}|{SUBSTANCE}|dilution( factor)?|rep(licate)?"
+    r"|((well|sample|sampling|screen|total|sensor) ?)?(depth|tiefe)( (m|cm|ft))?|screen( \w+)*"
+    r"|((ground|surface|casing|toc) ?)?(elevation|elev|altitude)( (m|ft))?"
+)
