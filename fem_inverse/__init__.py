@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from fem_inverse.io.logs import Log, read_log
     from fem_inverse.io.mesh.read import read_mesh
     from fem_inverse.io.nuclear.attenuation import read_attenuation
+    from fem_inverse.io.nuclear.labels import read_labels
     from fem_inverse.io.nuclear.projections import read_projections
     from fem_inverse.io.sensors import Sensors, read_sensors
     from fem_inverse.models.arrays import ArrayOperator, as_operator
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from fem_inverse.models.source import SourceProblem
     from fem_inverse.models.spect.joint import BilinearSpectProblem, JointSpectProblem
     from fem_inverse.models.spect.problem import SpectProblem
+    from fem_inverse.models.spect.quantify import quantify
     from fem_inverse.pipelines.spect import estimate_attenuation
     from fem_inverse.priors.h1 import H1
     from fem_inverse.priors.l1 import L1
@@ -125,8 +127,10 @@ __all__ = [
     "fit_nonlinear",
     "guaranteed_interval",
     "laplace",
+    "quantify",
     "rank_positions",
     "read_attenuation",
+    "read_labels",
     "read_log",
     "read_mesh",
     "read_projections",
@@ -148,6 +152,7 @@ _HOMES = {
     "io.logs": ("Log", "read_log"),
     "io.mesh.read": ("read_mesh",),
     "io.nuclear.attenuation": ("read_attenuation",),
+    "io.nuclear.labels": ("read_labels",),
     "io.nuclear.projections": ("read_projections",),
     "io.sensors": ("Sensors", "read_sensors"),
     "models.arrays": ("ArrayOperator", "as_operator"),
@@ -163,6 +168,7 @@ _HOMES = {
     "models.source": ("SourceProblem",),
     "models.spect.joint": ("BilinearSpectProblem", "JointSpectProblem"),
     "models.spect.problem": ("SpectProblem",),
+    "models.spect.quantify": ("quantify",),
     "pipelines.spect": ("estimate_attenuation",),
     "priors.h1": ("H1",),
     "priors.l1": ("L1",),

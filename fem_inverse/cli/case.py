@@ -6,6 +6,7 @@ import difflib
 import os
 import re
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -66,24 +67,36 @@ def read_case(path: Path) -> tuple[str, dict[str, Any]]:
             converted = known[key].convert(value)
         except ValueError as error:
             raise refuse(key, f"{key} must be {error}, not {value!r}") from error
-        values[key] = path.parent / converted if isinstance(converted, Path) else converted
+        values[key] = with_paths(converted, path.parent.joinpath)
     if lacking := [key for key, setting in known.items() if setting.required and key not in values]:
         raise InputError(f"it does not set {' or '.join(lacking)}; add a line for it", path)
     return name, values
 
 
+def paths_in(value: Any) -> list[Path]:
+    """A setting may be a path, or a list with some."""
+    return [entry for entry in (value if isinstance(value, list) else [value]) if isinstance(entry, Path)]
+
+
+def with_paths(value: Any, change: Callable[[Path], Any]) -> Any:
+    """The setting with each of its paths changed."""
+    if isinstance(value, list):
+        return [with_paths(entry, change) for entry in value]
+    return change(value) if isinstance(value, Path) else value
+
+
 def stored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     """The settings in TOML's types, for a case file in `folder`."""
 
+    def spelled(path: Path) -> str:
+        # Relative within the working folder, so that a project can move as a whole.
+        here, base = Path.cwd().resolve(), folder.resolve()
+        path = path.absolute().parent.resolve() / path.name
+        inside = path.is_relative_to(here) and base.is_relative_to(here) and here != here.parent
+        return os.path.relpath(path, base) if inside else str(path)
+
     def plain(value: Any) -> Any:
-        if isinstance(value, Path):
-            # Relative within the working folder, so that a project can move as a whole.
-            here = Path.cwd().resolve()
-            value = value.absolute().parent.resolve() / value.name
-            base = folder.resolve()
-            inside = value.is_relative_to(here) and base.is_relative_to(here) and here != here.parent
-            return os.path.relpath(value, base) if inside else str(value)
-        return constant_or_by_region(value) if isinstance(value, dict) else value
+        return constant_or_by_region(value) if isinstance(value, dict) else with_paths(value, spelled)
 
     passing = {setting.name for setting in OF_A_RUN}
     return {name: plain(value) for name, value in values.items() if value is not None and name not in passing}

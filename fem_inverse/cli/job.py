@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
@@ -14,7 +14,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from fem_inverse.cli.case import case_text, stored
+from fem_inverse.cli.case import case_text, paths_in, stored, with_paths
 from fem_inverse.cli.combinations import check_combinations, implied
 from fem_inverse.cli.settings import Command
 from fem_inverse.core.arrays import Array
@@ -39,7 +39,7 @@ class Job:
 
     def __init__(self, command: Command, given: dict[str, Any], case_file: Path | None = None) -> None:
         PETSc.Sys.popSignalHandler()  # it would turn a closed pipe into a crash report
-        self.command, self.comm, self._case_file = command, MPI.COMM_WORLD, case_file
+        self.command, self.comm, self.case_file = command, MPI.COMM_WORLD, case_file
         self.settings = {setting.name: setting.default for setting in command.settings} | given
         # What went wrong after the fit. It is raised once that is safely written.
         self.late_error: FemInverseError | None = None
@@ -48,7 +48,7 @@ class Job:
         earlier = on_root(self.comm, lambda: earlier_settings(self.out)) if self.settings["resume"] else {}
         self.settings |= implied(command, self.settings, earlier)
         check_combinations(self.settings)
-        self.inputs = [value for name, value in self.settings.items() if isinstance(value, Path) and name != "out"]
+        self.inputs = [path for name, value in self.settings.items() if name != "out" for path in paths_in(value)]
         self.inputs += [path.with_suffix(".h5") for path in self.inputs if path.suffix.lower() in (".xdmf", ".xmf")]
         # A run from the case file of its own output folder leaves that file as it is.
         self._writes_case = self.comm.bcast(case_file is None or not is_among(self.out / "case.toml", [case_file]))
@@ -62,6 +62,7 @@ class Job:
         asked = self.settings.get
         names += ["deviation.csv"] * bool(asked("uncertainty") or asked("samples"))
         names += [f"{name}.csv" for name in ("samples", "candidates") if asked(name)]
+        names += ["regions.csv"] * bool(asked("labels"))
         check_folder(self.comm, self.out, [*FILES, *names], self.inputs)
 
     def announce(self, *lines: str) -> None:
@@ -77,9 +78,13 @@ class Job:
     def _identity(self) -> dict[str, Any]:
         """Files count by their contents, so that a project can move between two runs."""
         settings = stored(self.settings, self.out)
-        named = {name: value for name, value in self.settings.items() if name in settings and isinstance(value, Path)}
-        identity = {name: checksum(path) if path.is_file() else "folder" for name, path in named.items()}
-        others = [path for path in self.inputs if path.is_file() and path not in (self._case_file, *named.values())]
+        named = {name: value for name, value in self.settings.items() if name in settings and paths_in(value)}
+        identity = {
+            name: with_paths(value, lambda path: checksum(path) if path.is_file() else "folder")
+            for name, value in named.items()
+        }
+        counted = [self.case_file, *(path for value in named.values() for path in paths_in(value))]
+        others = [path for path in self.inputs if path.is_file() and path not in counted]
         return settings | identity | {"command": self.command.name, "data files": sorted(map(checksum, others))}
 
     def chosen(self, *names: str) -> dict[str, Any]:
@@ -126,8 +131,12 @@ class Job:
         lines: Array | None,
         facts: dict[str, Any],
         truth: Array | None = None,
+        findings: Sequence[str] = (),
     ) -> None:
-        """Write the result and tell the user. Raises NotConverged, after writing, if it is only a last iterate."""
+        """Write the result and tell the user, who also gets the lines of `findings`.
+
+        Raises NotConverged, after writing, if it is only a last iterate.
+        """
         if (outliers := result.details.get("outliers")) and lines is not None:
             where = result.warnings.index(outlier_warning(len(outliers)))
             result.warnings[where] = outlier_warning(len(outliers), f", on {listed_lines(np.unique(lines[outliers]))}")
@@ -138,9 +147,9 @@ class Job:
         settings = stored(self.settings, self.out)
         case = case_text(self.command, settings) if self._writes_case else None
         shown = {
-            name: self.settings[name].name if isinstance(self.settings[name], Path) else value
+            name: with_paths(self.settings[name], lambda path: path.name) if paths_in(self.settings[name]) else value
             for name, value in settings.items()
-            if self.command.names_files or not isinstance(self.settings[name], Path)
+            if self.command.names_files or not paths_in(self.settings[name])
         }
         facts = {"read": self._read} | facts
         report = save_result(result, self.out, Origin(self.inputs, case, shown, names, lines, truth, facts))
@@ -157,7 +166,7 @@ class Job:
             )
             if "truth_rms" in facts:
                 print(f"Error against the true value: {facts['truth_rms']:.3g} RMS, {facts['truth_max']:.3g} at most")
-            for line in uncertainty_lines(result.details):
+            for line in (*uncertainty_lines(result.details), *findings):
                 print(line)
             print(f"Report: {report.absolute()}", flush=True)
         if not result.converged:

@@ -19,7 +19,7 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.cautions import caution
 from fem_inverse.core.parallel import joined_on_root, on_root, total
 from fem_inverse.io.folder import publishing
-from fem_inverse.io.nuclear.images import write_interfile, write_nifti
+from fem_inverse.io.nuclear.images import write_images
 from fem_inverse.records.export import Export, Exportable, ImageView
 from fem_inverse.records.fit import FitRecord
 from fem_inverse.report.result import Readings, result_page
@@ -69,13 +69,13 @@ def save_result(result: FitRecord, folder: Path, origin: Origin | None = None) -
         positions, present = export.positions or table, ~np.isnan(measured)
         if export.solution is not None:
             write_table(scratch / "solution.csv", export.solution)
-        for name, extra in _uncertainty_tables(export, summary.get("candidates")).items():
+        for name, extra in (export.tables | _uncertainty_tables(export, summary.get("candidates"))).items():
             write_table(scratch / name, extra)
         columns = positions | {"measured": measured, "fitted": fitted} | ends
         rows = np.flatnonzero(present) if export.order is None else export.order[present[export.order]]
         write_table(scratch / "fit.csv", {name: column[rows] for name, column in columns.items()})
         if isinstance(export.view, ImageView):
-            _write_images(export.view, scratch)
+            write_images(export.view, scratch)
         lines = {} if origin.lines is None else {"line": origin.lines}
         summary["outliers"] = [
             _plain({name: column[row] for name, column in (lines | columns).items()})
@@ -118,13 +118,6 @@ def _uncertainty_tables(export: Export, candidates: list[dict[str, Any]] | None)
     if candidates:
         tables["candidates.csv"] = {name: np.array([row[name] for row in candidates]) for name in candidates[0]}
     return tables
-
-
-def _write_images(view: ImageView, folder: Path) -> None:
-    write_nifti(folder / "solution.nii.gz", view.activity, view.grid)
-    write_interfile(folder / "solution.hv", view.activity, view.grid)
-    if view.attenuation is not None:
-        write_nifti(folder / "attenuation.nii.gz", view.attenuation, view.grid)
 
 
 def _in_order(space: Any, columns: dict[str, Array]) -> dict[str, Array]:

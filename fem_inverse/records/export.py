@@ -9,7 +9,7 @@ from typing import Any, Protocol, runtime_checkable
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.records.fit import FitRecord
-from fem_inverse.records.scan import Grid
+from fem_inverse.records.scan import Activity
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,9 @@ class SeriesView:
 
 @dataclass(frozen=True)
 class ImageView:
-    """The activity and any attenuation map on a grid, whether that map was estimated, and the views' angles."""
+    """The activity and any attenuation map on its grid, whether that map was estimated, and the views' angles."""
 
-    grid: Grid
-    activity: Array
+    activity: Activity
     attenuation: Array | None
     estimated: bool
     angles: Array
@@ -62,7 +61,7 @@ class Export:
     `write_fields` is collective, and writes the files for ParaView into a folder. `positions`, if
     given, replaces the coordinates of the readings in fit.csv, and `order` is then that of its rows.
     `deviation` and each of `samples` have the rows of `solution`. With `logarithmic`, the deviation is that
-    of the value's natural logarithm.
+    of the value's natural logarithm. `tables` holds the columns of any further CSV files, by their names.
     """
 
     title: str
@@ -76,6 +75,7 @@ class Export:
     deviation: Array | None = None
     samples: Sequence[Array] = ()
     logarithmic: bool = False
+    tables: dict[str, dict[str, Array]] = field(default_factory=dict)
 
 
 @runtime_checkable

@@ -13,6 +13,7 @@ from fem_inverse.core.parallel import anywhere, largest, total
 from fem_inverse.core.space import Space
 from fem_inverse.priors.bounds import Bounds
 from fem_inverse.priors.prior import Prior
+from fem_inverse.records.scan import Activity
 
 
 @dataclass
@@ -40,6 +41,7 @@ class FitRecord:
         prior: The prior that the fit used, if any.
         limits: The low and the high end of each reading, if some are intervals. `measured` then has the
             middle of each, or its finite end, and a residual is the distance from the interval.
+        image: A SPECT image as `quantify` made it, which `save` then writes in place of the solution.
         residual_max: Greatest |fitted − measured| over the readings used.
         residual_rms: Root mean square of the same.
     """
@@ -62,6 +64,7 @@ class FitRecord:
     samples: list[Array] = field(default_factory=list)
     prior: Prior | None = None
     limits: tuple[Array, Array] | None = None
+    image: Activity | None = None
     residual_max: float = field(init=False)
     residual_rms: float = field(init=False)
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,11 @@ class Grid:
         count = self.shape[number]
         return self.centre[number] + self.spacing[number] * (np.arange(count) - (count - 1) / 2)
 
+    @property
+    def millilitres(self) -> float:
+        """The volume of one voxel."""
+        return float(np.prod(self.spacing)) / 1000
+
 
 @dataclass(frozen=True)
 class Scan:
@@ -44,7 +50,10 @@ class Scan:
         scatter: Expected scattered counts, shaped like `counts`, if there is an estimate.
         warnings: What was assumed while reading.
         files: Every file that was read.
-        corrected: Which of "attenuation" and "scatter" the file says were corrected in the counts.
+        corrected: Which of "attenuation", "scatter" and "decay" the file says were corrected in the counts.
+        view_time: The seconds for which each view was counted, if the file gives one time for all.
+        pixel_assumed: Whether neither the file nor an argument gave the pixels' size.
+        description: What was read, in a sentence that names no file.
     """
 
     counts: Array
@@ -58,6 +67,9 @@ class Scan:
     warnings: list[str] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
     corrected: tuple[str, ...] = ()
+    view_time: float | None = None
+    pixel_assumed: bool = False
+    description: str = ""
 
     @property
     def grid(self) -> Grid:
@@ -75,9 +87,80 @@ class AttenuationMap:
         warnings: What was assumed while reading, and what looks wrong.
         files: Every file that was read.
         estimated: Whether it comes from the emission data, and not from a measurement of its own.
+        description: What was read, in a sentence that names no file.
+        moved: How far it was moved from its own coordinates, in mm, if it has any.
+        flipped: The axes along which it was mirrored.
     """
 
     values: Array
     warnings: list[str] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
     estimated: bool = False
+    description: str = ""
+    moved: Array | None = None
+    flipped: str = ""
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Numbered regions on the grid of a scan.
+
+    Attributes:
+        numbers: The labels, rising. 0 is the background, and is not among them.
+        shares: A CSR matrix [label, voxel] of the share of each voxel that each label fills.
+        outside: The ml of each label that lie outside the grid.
+        grid: The voxels, which are counted in C's order.
+        warnings: What was assumed while reading, and which labels the scan does not cover.
+        files: Every file that was read.
+        description: What was read, in a sentence that names no file.
+    """
+
+    numbers: Array
+    shares: Any
+    outside: Array
+    grid: Grid
+    warnings: list[str]
+    files: list[Path]
+    description: str
+
+
+@dataclass(frozen=True)
+class Activity:
+    """A reconstruction as it is reported.
+
+    Attributes:
+        values: In `unit`, indexed [x, y, z].
+        grid: Their voxels.
+        sensitivity: The cps/MBq that it was calibrated with, if it was.
+        view_time: The seconds for each view that it was calibrated with.
+        post_filter: The FWHM in mm of the Gaussian that it was filtered with, if it was.
+        decay_corrected: Whether the projections' file says that its counts were.
+        regions: A row for each label. One that is wholly outside the grid has None for its amounts.
+        warnings: Why its numbers may be wrong.
+    """
+
+    values: Array
+    grid: Grid
+    sensitivity: float | None = None
+    view_time: float | None = None
+    post_filter: float | None = None
+    decay_corrected: bool = False
+    regions: list[dict[str, Any]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def unit(self) -> str:
+        return "Bq/ml" if self.sensitivity else "counts"
+
+    @property
+    def total_unit(self) -> str:
+        return "Bq" if self.sensitivity else "counts"
+
+    @property
+    def voxel_weight(self) -> float:
+        """What turns a sum of values into a total: concentrations need the voxels' volume, and counts do not."""
+        return self.grid.millilitres if self.sensitivity else 1.0
+
+    @property
+    def total(self) -> float:
+        return float(self.values.sum()) * self.voxel_weight

@@ -112,7 +112,7 @@ def read_acquisition(path: Path, kind: str, axes: str | None, sized: bool) -> Ac
     spacing, notes = None, list[str]()
     if kind == "nifti":
         values, header, _, spacing = _nifti(path)
-        if header["descrip"].item() == DESCRIPTION.encode():
+        if header["descrip"].item().startswith(DESCRIPTION.encode()):
             raise InputError(RECONSTRUCTED, path)
     else:
         values = _numpy(path, ("projections", "counts", "sinogram"), notes)

@@ -11,7 +11,7 @@ from fem_inverse.core.errors import InputError
 from fem_inverse.records.scan import Scan
 
 LAYERS = 16
-_FWHM_PER_DEVIATION = (8 * np.log(2)) ** 0.5
+FWHM_PER_DEVIATION = (8 * np.log(2)) ** 0.5
 
 
 class Blur:
@@ -33,7 +33,7 @@ class Blur:
     def _by_layer(self, view: int) -> Iterator[tuple[Array, Array]]:
         for distance in self._distances[view].tolist():
             if distance not in self._matrices:
-                deviation = (self._widths[0] + self._widths[1] * self._step * distance) / _FWHM_PER_DEVIATION
+                deviation = (self._widths[0] + self._widths[1] * self._step * distance) / FWHM_PER_DEVIATION
                 _, bins, rows = self._scan.counts.shape
                 across = _gaussian(bins, deviation / self._scan.bin_size)
                 along = _gaussian(rows, deviation / self._scan.row_size)

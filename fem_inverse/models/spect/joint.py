@@ -17,7 +17,7 @@ from fem_inverse.core.matrices import for_blocks, shell_matrix
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.parallel import largest
 from fem_inverse.models.spect.camera import Camera
-from fem_inverse.models.spect.export import export_images
+from fem_inverse.models.spect.export import Images, export_images
 from fem_inverse.records.export import Export
 from fem_inverse.records.fit import FitRecord
 from fem_inverse.records.scan import Scan
@@ -94,9 +94,12 @@ class JointSpectProblem(Operator):
         by_mu = camera.back_project(counts, self._mu, image=self._activity)
         return np.concatenate([camera.back_project(counts, self._mu), by_mu])
 
+    def _images(self, solution: Array) -> Images:
+        activity, change = np.split(solution, 2)
+        return Images(self._camera, activity, self._guess + change, estimated=True)
+
     def export(self, result: FitRecord) -> Export:
-        activity, change = np.split(result.solution, 2)
-        return export_images(self._camera, activity, self._guess + change, estimated=True)
+        return export_images(self._images(result.solution), result.image)
 
 
 class BilinearSpectProblem(JointSpectProblem):

@@ -16,7 +16,7 @@ from fem_inverse.core.matrices import for_blocks, shell_matrix
 from fem_inverse.core.operator import LinearOperator, Subset
 from fem_inverse.fem.voxels import VoxelSpace
 from fem_inverse.models.spect.camera import Camera
-from fem_inverse.models.spect.export import export_images
+from fem_inverse.models.spect.export import Images, export_images
 from fem_inverse.records.export import Export
 from fem_inverse.records.fit import FitRecord
 from fem_inverse.records.scan import Scan
@@ -80,7 +80,10 @@ class SpectProblem(LinearOperator):
             for views in picks
         ]
 
-    def export(self, result: FitRecord) -> Export:
+    def _images(self, solution: Array) -> Images:
         mu = self._mu if self._camera.by_slices else self._mu[self.domain.part]
         per_centimetre = mu.ravel() * (10 / self._camera.scan.bin_size) if self._corrected else None
-        return export_images(self._camera, result.solution, per_centimetre, self._estimated)
+        return Images(self._camera, solution, per_centimetre, self._estimated)
+
+    def export(self, result: FitRecord) -> Export:
+        return export_images(self._images(result.solution), result.image)
