@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
@@ -38,6 +38,7 @@ class PlainMesh:
     groups: list[PlainGroup]
     axes: str
     warnings: list[str]
+    untagged: list[Group] = field(default_factory=list)
 
 
 def distribute(comm: MPI.Comm, serial: PlainMesh | None) -> Domain:
@@ -59,7 +60,7 @@ def distribute(comm: MPI.Comm, serial: PlainMesh | None) -> Domain:
         else:
             size, entities = _find(mesh, size, comm.bcast(group.members), shared.degree)
         groups_here.append(Group(group.name, group.number, size, entities.astype(np.int32)))
-    return Domain(mesh, groups_here, shared.axes, shared.warnings)
+    return Domain(mesh, groups_here, shared.axes, shared.warnings, untagged=shared.untagged)
 
 
 def join(comm: MPI.Comm, piece: PlainMesh) -> Domain:
@@ -75,7 +76,7 @@ def join(comm: MPI.Comm, piece: PlainMesh) -> Domain:
             held = np.asarray(mesh.geometry.input_global_indices)
             size, entities = _find(mesh, size, delivered(comm, group.members, held), piece.degree)
         groups.append(Group(group.name, group.number, size, entities.astype(np.int32)))
-    return Domain(mesh, groups, piece.axes, piece.warnings)
+    return Domain(mesh, groups, piece.axes, piece.warnings, untagged=piece.untagged)
 
 
 def _create(comm: MPI.Comm, plain: PlainMesh, in_place: bool) -> dolfinx.mesh.Mesh:

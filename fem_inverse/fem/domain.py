@@ -43,6 +43,7 @@ class Domain:
         axes: Which of the file's axes it keeps: "xz" for a flat mesh that was stored upright.
         warnings: What was changed on reading.
         crs: The coordinate system on the Earth, as pyproj takes it, if that is known.
+        untagged: The groups that the file names but puts nothing in.
     """
 
     mesh: dolfinx.mesh.Mesh
@@ -50,6 +51,7 @@ class Domain:
     axes: str = ""
     warnings: list[str] = field(default_factory=list)
     crs: str | None = None
+    untagged: list[Group] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.dimension: int = self.mesh.topology.dim
@@ -86,6 +88,7 @@ class Domain:
         regions = [group for group in self.groups if group.dimension == self.dimension]
         if found := _matching(regions, key):
             return found[0]
+        self._refuse_untagged(key)
         raise InputError(f"the mesh has no region {key!r}; its regions are: {_listed(regions) or 'none'}")
 
     def part(self, key: GroupKey) -> Group:
@@ -100,8 +103,17 @@ class Domain:
             return Group(name, None, self.dimension - 1, self.boundary())
         if name in sides:
             return self._side(name)
+        self._refuse_untagged(key)
         known = _listed([*self.groups, "boundary", *sides])
         raise InputError(f"the mesh has no group {key!r}; choose from: {known}")
+
+    def _refuse_untagged(self, key: GroupKey) -> None:
+        if _matching(self.untagged, key):
+            raise InputError(
+                f"the mesh file names groups but tags no cells with them: {_listed(self.untagged)}; fill them and "
+                'export it again. Gmsh drops the tags when it writes format 2.2 with "Save all elements" '
+                "(Mesh.SaveAll); turn that off, or save as format 4.1"
+            )
 
     def _side(self, name: str) -> Group:
         low, high = self.box()

@@ -72,7 +72,14 @@ def locate(domain: Domain, points: Array, snap: bool = True) -> Location:
         least[lost] = _least(comm, gap[lost])
     distance[lost] = least[lost]
     owner = _least(comm, np.where(gap == least, comm.rank, comm.size).astype(np.int32))
-    mine = np.flatnonzero((owner == comm.rank) & np.isfinite(least))
+    if len(moved := np.flatnonzero(np.isfinite(distance) & (distance > 0))):
+        here = owner[moved] == comm.rank
+        steps = np.full(points[moved].shape, np.inf)
+        if here.any():
+            held = moved[here]
+            steps[here] = _image(domain, _nodes_around(domain, points[held], cells[held]), reference[held])
+        distance[moved[_too_thin(domain, points[moved], _least(comm, steps), rounding)]] = np.inf
+    mine = np.flatnonzero((owner == comm.rank) & np.isfinite(distance))
     return Location(points, distance, mine, cells[mine], reference[mine])
 
 
@@ -98,6 +105,20 @@ def _least(comm: MPI.Comm, values: Array) -> Array:
     return result
 
 
+def _too_thin(domain: Domain, points: Array, steps: Array, rounding: float) -> Array:
+    """Which steps onto the mesh are long for its thickness there, though short for the length of a flat cell.
+
+    A step will do if the mesh goes on behind it for ten times as far, or if it is a tenth of a cell in each of that
+    cell's own directions. The first allows for thin layers on a curved wall, and the second for sharp corners.
+    """
+    gaps = _nearest(domain, points + steps * (1 + 1 / _SNAPPED), 0.0, rounding)[0]
+    for point, cell in close_pairs(domain.mesh, points, 2 * _SNAPPED, rounding):
+        place = _pull_back(domain, _nodes_around(domain, points[point], cell), np.zeros(points[point].shape))
+        farthest = place.sum(axis=1) if _has_simplices(domain) else place.max(axis=1)
+        gaps[point[(place.min(axis=1) >= -_SNAPPED) & (farthest <= 1 + _SNAPPED)]] = 0.0
+    return np.isinf(_least(domain.mesh.comm, gaps))
+
+
 def _nearest(domain: Domain, points: Array, reach: float, rounding: float) -> tuple[Array, Array, Array]:
     """For each point, the gap to the best of this rank's cells that may have it, that cell, and the place in it."""
     gaps, cells, reference = np.full(len(points), np.inf), np.zeros(len(points), np.int32), np.zeros(points.shape)
@@ -114,51 +135,59 @@ def _nearest(domain: Domain, points: Array, reach: float, rounding: float) -> tu
 
 def _gaps(domain: Domain, points: Array, cells: Array, reach: float, rounding: float) -> tuple[Array, Array]:
     """From each point to its cell, infinite if too far; and the nearest place in the reference cell."""
-    mesh, dimension = domain.mesh, domain.dimension
-    # Coordinates relative to the point, so that survey coordinates cost no digits.
-    nodes = mesh.geometry.x.take(compat.cell_nodes(mesh).take(cells, axis=0), axis=0)
-    nodes[..., :dimension] -= points[:, None]
-    chords = (nodes[:, a] - nodes[:, b] for a, b in combinations(range(compat.corner_count(mesh)), 2))
+    dimension, nodes = domain.dimension, _nodes_around(domain, points, cells)
+    chords = (nodes[:, a] - nodes[:, b] for a, b in combinations(range(compat.corner_count(domain.mesh)), 2))
     sizes = np.sqrt(np.max([np.einsum("pd,pd->p", chord, chord) for chord in chords], axis=0))
     goal = np.zeros((len(cells), 3))
     if reach > 0:
         origin = np.zeros((1, 3))
         for row, corners in enumerate(nodes / sizes[:, None, None]):
             goal[row] = dolfinx.geometry.compute_distance_gjk(corners, origin) * sizes[row]
-    place, image = _pull_back(domain, nodes[..., :dimension], goal[:, :dimension])
-    gap = np.linalg.norm(image, axis=1)
+    place = np.clip(_pull_back(domain, nodes, goal[:, :dimension]), 0.0, 1.0)
+    if _has_simplices(domain):
+        place /= np.maximum(place.sum(axis=1, keepdims=True), 1.0)
+    gap = np.linalg.norm(_image(domain, nodes, place), axis=1)
     gap[gap > np.maximum(np.minimum(reach, _SNAPPED * sizes), _INSIDE * sizes + rounding)] = np.inf
     return gap, place
 
 
-def _pull_back(domain: Domain, nodes: Array, goal: Array) -> tuple[Array, Array]:
-    """The reference point that maps to `goal`, moved into the reference cell, and its image."""
+def _nodes_around(domain: Domain, points: Array, cells: Array) -> Array:
+    """Each cell's nodes relative to its point, so that survey coordinates cost no digits."""
+    nodes = domain.mesh.geometry.x.take(compat.cell_nodes(domain.mesh).take(cells, axis=0), axis=0)
+    nodes[..., : domain.dimension] -= points[:, None]
+    return nodes
+
+
+def _has_simplices(domain: Domain) -> bool:
+    return compat.corner_count(domain.mesh) == domain.dimension + 1
+
+
+def _image(domain: Domain, nodes: Array, place: Array) -> Array:
+    """Where each cell maps its reference point."""
+    nodes = nodes[..., : domain.dimension]
+    if nodes.shape[1] == domain.dimension + 1:
+        return nodes[:, 0] + np.einsum("pn,pnd->pd", place, nodes[:, 1:] - nodes[:, :1])
+    return np.einsum("pn,pnd->pd", compat.coordinate_element(domain.mesh).tabulate(0, place)[0, ..., 0], nodes)
+
+
+def _pull_back(domain: Domain, nodes: Array, goal: Array) -> Array:
+    """The reference point that maps to `goal`. It may lie outside the reference cell."""
+    nodes = nodes[..., : domain.dimension]
+    if nodes.shape[1] == domain.dimension + 1:  # the map of a straight simplex is affine
+        return _solved((nodes[:, 1:] - nodes[:, :1]).transpose(0, 2, 1).copy(), goal - nodes[:, 0])
     element = compat.coordinate_element(domain.mesh)
-    simplex = compat.corner_count(domain.mesh) == domain.dimension + 1
-    if simplex and element.degree == 1:
-        return _pull_back_straight(nodes, goal)
-    place = np.full(goal.shape, 1 / (domain.dimension + 1) if simplex else 0.5)
+    place = np.full(goal.shape, 1 / (domain.dimension + 1) if _has_simplices(domain) else 0.5)
     for _ in range(12):
         table = np.einsum("kpn,pnd->pdk", element.tabulate(1, place)[..., 0], nodes)
-        jacobian, residual = table[..., 1:], goal - table[..., 0]
-        jacobian[np.linalg.det(jacobian) == 0] = np.eye(domain.dimension)
-        last, place = place, np.clip(place + np.linalg.solve(jacobian, residual[..., None])[..., 0], -0.5, 1.5)
+        last, place = place, np.clip(place + _solved(table[..., 1:], goal - table[..., 0]), -0.5, 1.5)
         if np.abs(place - last).max() < 1e-10:  # Newton's next step would be below rounding
             break
-    place = np.clip(place, 0.0, 1.0)
-    if simplex:
-        place /= np.maximum(place.sum(axis=1, keepdims=True), 1.0)
-    return place, np.einsum("pn,pnd->pd", element.tabulate(0, place)[0, ..., 0], nodes)
+    return place
 
 
-def _pull_back_straight(nodes: Array, goal: Array) -> tuple[Array, Array]:
-    """The same for straight simplices, whose map is affine."""
-    sides = nodes[:, 1:] - nodes[:, :1]
-    jacobian = sides.transpose(0, 2, 1).copy()
-    jacobian[np.linalg.det(jacobian) == 0] = np.eye(goal.shape[1])
-    place = np.clip(np.linalg.solve(jacobian, (goal - nodes[:, 0])[..., None])[..., 0], 0.0, 1.0)
-    place /= np.maximum(place.sum(axis=1, keepdims=True), 1.0)
-    return place, nodes[:, 0] + np.einsum("pn,pnd->pd", place, sides)
+def _solved(jacobian: Array, residual: Array) -> Array:
+    jacobian[np.linalg.det(jacobian) == 0] = np.eye(residual.shape[1])
+    return np.linalg.solve(jacobian, residual[..., None])[..., 0]
 
 
 def probe_matrix(space: dolfinx.fem.FunctionSpace, location: Location, readings: Space) -> PETSc.Mat:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import replace
+from itertools import combinations
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,15 +13,16 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.exchange import fetched, routed
-from fem_inverse.core.parallel import anywhere, bounding_box, total
+from fem_inverse.core.exchange import routed
+from fem_inverse.core.parallel import anywhere, on_root, total
 from fem_inverse.fem.distribute import PlainGroup, PlainMesh, distinct_rows
+from fem_inverse.fem.domain import Group
 from fem_inverse.fem.partition import bisected
-from fem_inverse.io.mesh.cells import WITHOUT_CENTRES, has_repeats, to_simplices, with_centre_nodes
+from fem_inverse.io.mesh.cells import SECOND_ORDER, WITHOUT_CENTRES, has_repeats, to_simplices, with_centre_nodes
+from fem_inverse.io.mesh.pieces import facet_keys, find_pieces, nodes_of, overlap, remarks, repeated, written
+from fem_inverse.io.mesh.plan import check_unfolded, kept_axes, not_a_plan
 from fem_inverse.io.mesh.raw import SHAPES, Block, Label, RawMesh
-from fem_inverse.io.numbers import LARGEST
 
-_SECOND_ORDER = {"triangle": (6,), "quadrilateral": (8, 9), "tetrahedron": (10,), "hexahedron": (20, 27)}
 # The corners that span each shape from its first, and those opposite for the second check.
 _FRAMES = {
     "triangle": [[0, 1, 2]],
@@ -36,16 +38,69 @@ def clean(comm: MPI.Comm, raw: RawMesh, path: Path) -> PlainMesh:
 
     Each cell goes to the rank that is to keep it. Nodes keep their numbers, used or not, and `raw` loses its blocks.
     """
-    blocks, raw.blocks, warnings = _filled(comm, raw.blocks), [], list(raw.warnings)
+    named = {label: block.dimension for block in raw.blocks for label in block.labels if label[0]}
+    blocks, raw.blocks = _filled(comm, raw.blocks), []
     dimension = _cell_dimension(comm, blocks, total(comm, len(raw.points)), path)
+    mesh = _in_one_piece(comm, raw.points, blocks, dimension, path)
+    if (mesh.shape, mesh.cells.shape[1]) in WITHOUT_CENTRES:
+        assert comm.size == 1, "neighbours on other ranks would have to agree on the new nodes"
+        points, cells = with_centre_nodes(mesh.points, mesh.cells)
+        mesh = replace(mesh, points=points, cells=cells)
+    tagged = {(group.name, group.number) for group in mesh.groups}
+    untagged = [Group(*label, size, np.zeros(0, np.int32)) for label, size in named.items() if label not in tagged]
+    return replace(mesh, warnings=raw.warnings + mesh.warnings, untagged=untagged)
+
+
+def _in_one_piece(comm: MPI.Comm, points: Array, blocks: list[Block], dimension: int, path: Path) -> PlainMesh:
+    """With its pieces joined where their nodes coincide, and a warning of what stays apart."""
+    mesh, draped = _uniform(comm, points, blocks, dimension, path)
+    pieces = before = find_pieces(comm, mesh)
+    doubled = overlap(comm, pieces) if draped or len(pieces.sizes) > 1 else None
+    if draped and doubled is not None:
+        raise not_a_plan(path)
+    old = new = np.zeros(0, int)
+    if len(pieces.sizes) > 1:
+        # Pieces that overlap may have inner nodes in common too.
+        skin = (pieces if doubled is None else find_pieces(comm, mesh, inner=True)).skin
+        old, new = on_root(comm, lambda: skin.coincident() if len(skin.nodes) else (old, new))
+    if len(old):
+        # Cells that were split must be split anew, so that both sides of a joint agree.
+        if not anywhere(comm, [len(block.nodes) for block in blocks if block.dimension == dimension]):
+            regions = [group for group in mesh.groups if group.dimension == dimension]
+            whole = Block(mesh.shape, mesh.cells)
+            blocks += [whole, *(whole.part(group.members, (group.name, group.number)) for group in regions)]
+        blocks = [replace(block, nodes=_replaced(block.nodes, old, new)) for block in blocks]
+        mesh, _ = _uniform(comm, points, blocks, dimension, path)
+        if repeated(comm, facet_keys(mesh), 2):
+            where = "" if doubled is None else f", as at {written(doubled)}"
+            raise InputError(f"its pieces overlap{where}; cut one out of the other in the mesher", path)
+        pieces = find_pieces(comm, mesh)
+        mesh.warnings.append(
+            f"The mesh came in {len(before.sizes)} pieces with coincident nodes that were not joined. "
+            f"They were joined at {len(np.unique(new))} nodes."
+        )
+        if dropped := before.sizes.sum() - pieces.sizes.sum():
+            mesh.warnings.append(f"{dropped} cells lay exactly on top of others, and count only once.")
+    mesh.warnings.extend(remarks(comm, mesh, pieces, len(old) > 0))
+    return mesh
+
+
+def _replaced(nodes: Array, old: Array, new: Array) -> Array:
+    places = np.searchsorted(old, nodes).clip(max=len(old) - 1)
+    return np.where(old[places] == nodes, new[places], nodes)
+
+
+def _uniform(comm: MPI.Comm, points: Array, blocks: list[Block], dimension: int, path: Path) -> tuple[PlainMesh, bool]:
+    """The mesh with each cell once, and whether it has relief. Cells that need no change leave their blocks."""
+    warnings: list[str] = []
     blocks = _one_cell_type(comm, blocks, dimension, warnings)
     shape, cells, sources = _take_cells(blocks, dimension)
     if not anywhere(comm, len(cells)):
         raise InputError("all its cells have repeated corners, and so no area or volume; repair the mesh", path)
     corner_count = SHAPES[shape][1]
 
-    near, local = _nodes_of(comm, raw.points, cells)
-    axes = _kept_axes(comm, near, dimension, path)
+    near, local = nodes_of(comm, points, cells)
+    axes, relief = kept_axes(comm, near, local[:, :corner_count], dimension, path)
     if comm.size > 1:
         # Copies of a cell must meet on one rank, so its place must not depend on the order of its corners.
         places = np.column_stack([_middles(near[:, axis], local[:, :corner_count]) for axis in axes])
@@ -53,14 +108,16 @@ def clean(comm: MPI.Comm, raw: RawMesh, path: Path) -> PlainMesh:
         del places
     del near, local
     first, copies = distinct_rows(np.sort(cells[:, :corner_count]))
-    points, cells = raw.points[:, axes], cells[first]
-    _check_volumes(comm, *_nodes_of(comm, points, cells), shape, path)
-    if (shape, cells.shape[1]) in WITHOUT_CENTRES:
-        assert comm.size == 1, "neighbours on other ranks would have to agree on the new nodes"
-        points, cells = with_centre_nodes(points, cells)
+    points, cells = points[:, axes], cells[first]
+    near, local = nodes_of(comm, points, cells)
+    if relief:
+        check_unfolded(comm, near, local[:, :corner_count], cells[:, :corner_count], path)
+    _check_volumes(comm, near, local, shape, path)
+    del near, local
 
-    groups, degree = _groups(blocks, dimension, copies, sources), 1 if cells.shape[1] == corner_count else 2
-    return PlainMesh(points, cells, shape, degree, groups, "".join("xyz"[axis] for axis in axes), warnings)
+    groups, degree = _groups(blocks, shape, copies, sources), 1 if cells.shape[1] == corner_count else 2
+    letters = "".join("xyz"[axis] for axis in axes)
+    return PlainMesh(points, cells, shape, degree, groups, letters, warnings + relief), bool(relief)
 
 
 def _filled(comm: MPI.Comm, blocks: list[Block]) -> list[Block]:
@@ -89,13 +146,13 @@ def _one_cell_type(comm: MPI.Comm, blocks: list[Block], dimension: int, warnings
     shapes, counts = {block.shape for block in cells}, {block.nodes.shape[1] for block in cells}
     shape, curved = cells[0].shape, any(block.nodes.shape != block.corners.shape for block in cells)
     collapsed = anywhere(comm, [has_repeats(block.corners).any() for block in cells])
-    if len(shapes) > 1 or shape not in _SECOND_ORDER or collapsed:
+    if len(shapes) > 1 or shape not in SECOND_ORDER or collapsed:
         pieces = "triangles" if dimension == 2 else "tetrahedra"
         warnings.append(
             f"The mesh's cells ({', '.join(sorted(shapes))}) were split into {'straight ' * curved}{pieces}."
         )
         return [to_simplices(block) for block in blocks]
-    if curved and not (len(counts) == 1 and counts.pop() in _SECOND_ORDER[shape]):
+    if curved and not (len(counts) == 1 and counts.pop() in SECOND_ORDER[shape]):
         warnings.append("Only cells of first or second order are supported, so the mesh's cells were made straight.")
         return [Block(block.shape, block.corners, block.labels) for block in blocks]
     return blocks
@@ -109,33 +166,6 @@ def _take_cells(blocks: list[Block], dimension: int) -> tuple[str, Array, Array]
     for number in parts:
         blocks[number] = replace(blocks[number], nodes=cells[:0].copy())
     return blocks[parts[0]].shape, cells, sources
-
-
-def _nodes_of(comm: MPI.Comm, points: Array, cells: Array) -> tuple[Array, Array]:
-    """The points of this rank's cells, and the cells as indices into them."""
-    if comm.size == 1:  # a table of all nodes is affordable here, and much faster than a search
-        wanted = np.zeros(len(points), bool)
-        wanted[cells] = True
-        return points[wanted], (np.cumsum(wanted) - 1)[cells]
-    used = np.unique(cells)
-    return fetched(comm, points, used), np.searchsorted(used, cells)
-
-
-def _kept_axes(comm: MPI.Comm, points: Array, dimension: int, path: Path) -> list[int]:
-    """A flat mesh loses the axis along which it does not extend. It also checks that the points are finite."""
-    if anywhere(comm, ~(np.abs(points) < LARGEST)):
-        raise InputError("a node's coordinates are not finite, or far too large; export the mesh again", path)
-    if dimension == 3:
-        return [0, 1, 2]
-    low, high = bounding_box(comm, points)
-    extents = high - low
-    if extents.min() > 1e-6 * extents.max():
-        raise InputError(
-            "its 2D cells form a surface in space; give a flat mesh at constant x, y or z, or a 3D mesh "
-            "(in Gmsh, put the volume in a physical group too)",
-            path,
-        )
-    return [axis for axis in range(3) if axis != extents.argmin()]
 
 
 def _middles(coordinates: Array, cells: Array) -> Array:
@@ -159,15 +189,22 @@ def _check_volumes(comm: MPI.Comm, points: Array, cells: Array, shape: str, path
         count += int(flat.sum())
         places = sorted(places + frames[flat, 0, 0].tolist())[:1]
     if count := total(comm, count):
-        where = ", ".join(f"{x:.8g}" for x in min(comm.allreduce(places)))
-        raise InputError(f"{count} cells have no area or volume, the first at ({where}); repair the mesh", path)
+        where = written(min(comm.allreduce(places)))
+        raise InputError(f"{count} cells have no area or volume, the first at {where}; repair the mesh", path)
 
 
-def _groups(blocks: list[Block], dimension: int, copies: Array, sources: Array) -> list[PlainGroup]:
+def _groups(blocks: list[Block], shape: str, copies: Array, sources: Array) -> list[PlainGroup]:
     """`copies` has the kept cell that stands for each cell as read, and `sources` has the block that it came from."""
     ends = np.cumsum(np.bincount(sources, minlength=len(blocks)))
     members: dict[tuple[Label, int], list[Array]] = defaultdict(list)
     for block, cells in zip(blocks, np.split(copies[np.argsort(sources, kind="stable")], ends[:-1]), strict=True):
         for label in block.labels:
-            members[label, block.dimension].append(cells if block.dimension == dimension else block.corners)
+            members[label, block.dimension].append(cells if block.shape == shape else _as_facets(block, shape))
     return [PlainGroup(*label, size, np.concatenate(arrays)) for (label, size), arrays in members.items()]
+
+
+def _as_facets(block: Block, shape: str) -> Array:
+    """The corners of elements that may lie on cells of that shape."""
+    if (block.shape, shape) == ("quadrilateral", "tetrahedron"):  # the cells may have either diagonal
+        return block.corners[:, list(combinations(range(4), 3))].reshape(-1, 3)
+    return np.zeros((0, 4), np.int64) if (block.shape, shape) == ("triangle", "hexahedron") else block.corners
