@@ -100,6 +100,7 @@ def write_interfile_scan(
     dtype="f4",
     slope=1.0,
     offset=0,
+    view_time=None,
     keys=(),
 ):
     """`dialect` is "stir", "simind" (version 7), "gate", "medcon", or a camera that follows the standard.
@@ -133,6 +134,7 @@ def write_interfile_scan(
                 f"start angle := {_start_angle(start + turned, dialect, direction)}",
                 f"Radii := {{{', '.join(map(str, own))}}}" if np.ndim(radius) else f"Radius := {own[0]}",
             ]
+            lines += [f"!time per projection (sec) := {view_time}"] * (view_time is not None)
     path.write_text("\n".join([*lines, *keys, "!END OF INTERFILE :=", ""]))
     return path
 
@@ -216,6 +218,7 @@ def write_dicom_scan(
     centre=None,
     order="standard",
     gates=1,
+    view_time=None,
     **attributes,
 ):
     """Counts are rounded to multiples of `slope`. `order` is "standard", "shuffled" or "no vectors".
@@ -251,6 +254,7 @@ def write_dicom_scan(
         detectors.append(item(**detector))
         if head == 0 or vendor == "ge":
             sweep = {"AngularStep": extent / views, "ScanArc": float(extent), "NumberOfFramesInRotation": views}
+            sweep |= {} if view_time is None else {"ActualFrameDuration": round(1000 * view_time)}
             rotations.append(item(RotationDirection=direction.upper(), **sweep, **rotation))
     ranges = [item(EnergyWindowLowerLimit=lower, EnergyWindowUpperLimit=upper) for lower, upper, _ in windows]
     defaults = {
@@ -327,6 +331,20 @@ def write_dicom_map(path, values, spacing, *, centre=(0.0, 0.0, 0.0), slope=1e-4
             item(ImagePositionPatient=corner.tolist(), ImageOrientationPatient=[1, 0, 0, 0, 1, 0])
         ],
     )
+
+
+def places(shape, steps):
+    """The voxels' centres from the middle, as [i, j, k, axis]. `steps` are their sizes, or a matrix of their edges."""
+    indices = np.stack(np.meshgrid(*(centred(count, 1.0) for count in shape), indexing="ij"), axis=-1)
+    return indices @ (np.diag(steps) if np.ndim(steps) == 1 else np.transpose(steps))
+
+
+def write_nifti_image(path, values, shape, steps, centre):
+    """Sample `values(points)`, in the patient's mm, on voxels as `places` has them."""
+    points, affine = places(shape, steps) + centre, np.eye(4)
+    affine[:3, :3], affine[:3, 3] = np.diag(steps) if np.ndim(steps) == 1 else steps, points[0, 0, 0]
+    nibabel.save(nibabel.Nifti1Image(values(points).astype("f4"), np.diag([-1, -1, 1, 1]) @ affine), path)
+    return path
 
 
 def write_interfile_map(path, values, spacing, *, dialect="stir", dtype="f4", keys=()):

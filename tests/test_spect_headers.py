@@ -20,6 +20,7 @@ from fem_inverse.io.nuclear.attenuation import read_attenuation
 from fem_inverse.io.nuclear.geometry import Geometry
 from fem_inverse.io.nuclear.images import write_nifti
 from fem_inverse.io.nuclear.projections import possible_scans, read_projections
+from fem_inverse.io.nuclear.scatter import ScatterRequest
 
 RADII = 150.0 + np.arange(12)
 SPACING = (4, 4, 5)
@@ -145,13 +146,13 @@ def test_scatter_that_cannot_be_right(tmp_path):
 def test_a_scatter_file_is_checked_and_reversed_with_the_scan(tmp_path):
     def read(share, axes=None, **options):
         estimate = write_interfile_scan(tmp_path / "b.hs", lambda angles: share * PROJECT(angles), **options)
-        return next(possible_scans(path, Geometry(axes=axes), scatter_file=estimate))
+        return next(possible_scans(path, Geometry(axes=axes), request=ScatterRequest(estimate=estimate)))
 
     path = write_interfile_scan(tmp_path / "a.hs", PROJECT)
     scan = read(0.25, "views,-rows,-bins")
     assert np.array_equal(scan.scatter, 0.25 * scan.counts) and not scan.warnings
     assert np.abs(scan.counts - SCAN.counts[:, ::-1, ::-1]).max() < 1e-4
-    assert "90% of the counts" in said(read(0.9)) and "lie otherwise" in said(read(0.25, direction="cc"))
+    assert "90% of the counts" in said(read(0.9)) and "in its angles" in said(read(0.25, direction="cc"))
     assert "no activity" in refusal(read, 1.5) and "6 × 24 × 8 views" in refusal(read, 0.25, views=6)
 
 

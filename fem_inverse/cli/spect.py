@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fem_inverse.cli.case import paths_in
 from fem_inverse.cli.job import Job
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.parallel import on_root
@@ -15,10 +17,13 @@ from fem_inverse.fitting.fits import fit_em, fit_nonlinear
 from fem_inverse.fitting.result import Result
 from fem_inverse.io.nuclear.attenuation import read_attenuation
 from fem_inverse.io.nuclear.geometry import Geometry
+from fem_inverse.io.nuclear.labels import read_labels
 from fem_inverse.io.nuclear.projections import possible_scans
+from fem_inverse.io.nuclear.scatter import ScatterRequest, sources
 from fem_inverse.models.spect import counts
 from fem_inverse.models.spect.joint import BilinearSpectProblem, JointSpectProblem
 from fem_inverse.models.spect.problem import SpectProblem
+from fem_inverse.models.spect.quantify import check_choices, quantify
 from fem_inverse.pipelines.spect import (
     alignment_warnings,
     best_supported,
@@ -27,18 +32,30 @@ from fem_inverse.pipelines.spect import (
     orbit_warnings,
 )
 from fem_inverse.priors.names import as_prior
-from fem_inverse.records.scan import AttenuationMap, Scan
+from fem_inverse.records.scan import AttenuationMap, Labels, Scan
+from fem_inverse.report.images import activity_lines
 
 _OF_EM, _OF_TIKHONOV = ("iterations", "subsets"), ("alpha", "noise", "upper")
 # An image's noise is far above this share of it.
 _TOLERANCE = 0.01
+_WITHOUT_A_MAP = {
+    "joint": "No attenuation map: μ is estimated with the activity.",
+    "outline": "No attenuation map: the body's outline is filled with water.",
+    "none": "No attenuation map is used.",
+}
 
 
 def run(job: Job) -> None:
     settings, method = job.settings, _method(job)
-    scan, measured = on_root(job.comm, lambda: _read(job))
-    job.also_reads([*scan.files, *(measured.files if measured else ())])
+    windows = _scatter_windows(job)
+    scan, measured = on_root(job.comm, lambda: _read(job, windows))
+    labels = on_root(job.comm, lambda: _labels(job, scan, measured))
+    choices: dict[str, Any] = job.chosen("sensitivity", "view_time", "post_filter") | {"labels": labels}
+    check_choices(scan, **choices)
+    job.also_reads([file for read in (scan, measured, labels) if read for file in read.files])
     em, correction = method in ("osem", "mlem"), _correction(job, scan)
+    maps = [measured.description if measured else _WITHOUT_A_MAP[correction], *([labels.description] if labels else [])]
+    job.announce(scan.description, " ".join(maps))
     mu = measured
     if correction in ("joint", "outline"):
         mu = on_root(job.comm, lambda: estimate_attenuation(scan, joint=em and correction == "joint"))
@@ -53,7 +70,8 @@ def run(job: Job) -> None:
             result = job.solved(fit_em, model, scan.counts, subsets=subsets, **options)
         else:
             result = _tikhonov(job, model, scan, method)
-        job.finish(result, ["counts"], None, {"attenuation": correction})
+        findings = activity_lines(quantify(result, **choices))
+        job.finish(result, ["counts"], None, {"attenuation": correction}, findings=findings)
 
 
 def _method(job: Job) -> str:
@@ -64,6 +82,8 @@ def _method(job: Job) -> str:
         raise InputError("--correction map and --attenuation-flip need a map; give --attenuation")
     if settings["scatter"] and settings["scatter_windows"]:
         raise InputError("give --scatter or --scatter-windows, not both")
+    if settings["labels_flip"] and not settings["labels"]:
+        raise InputError("--labels-flip needs a label image; give --labels")
     if settings["prior_length"] and settings["prior"] not in ("h1", "matern"):
         raise InputError("--prior-length needs --prior h1 or matern")
     # With a prior, expectation maximisation has an α and bounds too.
@@ -87,11 +107,24 @@ def _prior(job: Job) -> dict[str, Any]:
     return {} if name is None else {"prior": as_prior(name, job.settings["prior_length"])}
 
 
-def _read(job: Job) -> tuple[Scan, AttenuationMap | None]:
+def _scatter_windows(job: Job) -> list[int | str | Path]:
+    """Only the disk tells a window's name from a file's. As paths, files are kept right in case.toml and not shown."""
+    folder = job.case_file.parent if job.case_file else Path()
+    found = on_root(job.comm, lambda: sources(job.settings["scatter_windows"], folder))
+    if paths_in(found):
+        job.settings["scatter_windows"] = found
+    return found
+
+
+def _labels(job: Job, scan: Scan, measured: AttenuationMap | None) -> Labels | None:
+    path = job.settings["labels"]
+    return read_labels(path, scan, measured, flip=job.settings["labels_flip"]) if path else None
+
+
+def _read(job: Job, windows: Sequence[int | str | Path] = ()) -> tuple[Scan, AttenuationMap | None]:
     settings, flags = job.settings, Geometry(**job.chosen(*(field.name for field in fields(Geometry))))
-    found = possible_scans(
-        Path(settings["projections"]), flags, settings["window"], settings["scatter_windows"], settings["scatter"]
-    )
+    scatter = ScatterRequest(windows, settings["window_widths"], settings["scatter"])
+    found = possible_scans(Path(settings["projections"]), flags, settings["window"], scatter)
     scans = [replace(scan, energy=settings["energy"] or scan.energy) for scan in found]
     if _correction(job, scans[0]) != "map":
         return best_supported(scans, None), None

@@ -28,6 +28,13 @@ class Grid:
         return self.centre[number] + self.spacing[number] * (np.arange(count) - (count - 1) / 2)
 
     @property
+    def affine(self) -> Array:
+        """The 4 × 4 matrix that takes a voxel's indices to its centre."""
+        matrix = np.diag([*self.spacing, 1.0])
+        matrix[:3, 3] = [self.axis(number)[0] for number in range(3)]
+        return matrix
+
+    @property
     def millilitres(self) -> float:
         """The volume of one voxel."""
         return float(np.prod(self.spacing)) / 1000
@@ -89,6 +96,7 @@ class AttenuationMap:
         estimated: Whether it comes from the emission data, and not from a measurement of its own.
         description: What was read, in a sentence that names no file.
         moved: How far it was moved from its own coordinates, in mm, if it has any.
+        box: The lowest and the highest corner of its file's voxels, as they were placed.
         flipped: The axes along which it was mirrored.
     """
 
@@ -98,6 +106,7 @@ class AttenuationMap:
     estimated: bool = False
     description: str = ""
     moved: Array | None = None
+    box: Array | None = None
     flipped: str = ""
 
 

@@ -153,10 +153,10 @@ def _forms_disagree(path: Path, header: Any) -> bool:
         return bool((np.sum(header.get_sform()[:3, :3] * header.get_qform()[:3, :3], axis=0) <= 0).any())
 
 
-def read_volume(path: Path, kind: str, grid: Grid) -> Volume:
+def read_volume(path: Path, kind: str, grid: Grid, names: tuple[str, ...]) -> Volume:
     notes: list[str] = []
     if kind == "numpy":
-        values = np.atleast_3d(_numpy(path, ("mu", "attenuation"), notes))
+        values = np.atleast_3d(_numpy(path, names, notes))
         if values.shape not in (grid.shape, (*grid.shape[:2], 1)):
             raise InputError(
                 f"a NumPy map must have the image's shape {grid.shape}, indexed [x, y, z], or that of one slice, "

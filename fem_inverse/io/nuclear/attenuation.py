@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from os import PathLike
-from pathlib import Path
 
 import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
-from fem_inverse.io.nuclear import arrays, interfile_maps
-from fem_inverse.io.nuclear.formats import identify
 from fem_inverse.io.nuclear.raw import Volume
 from fem_inverse.io.nuclear.resampling import bounds, resample
 from fem_inverse.io.nuclear.units import ENERGIES, TECHNETIUM, UNITS, to_mu
-from fem_inverse.records.scan import AttenuationMap, Grid, Scan
+from fem_inverse.io.nuclear.volumes import centre, flipped_axes, is_flat, read_volume, stretch
+from fem_inverse.records.scan import AttenuationMap, Scan
+
+_HELD = {"hu": "Hounsfield units", "density": "density"}
 
 
 def read_attenuation(
@@ -46,79 +45,48 @@ def read_attenuation(
     units = units.lower()
     if units not in UNITS:
         raise InputError(f"--attenuation-units must be one of {', '.join(UNITS)}, not {units}")
-    letters = "" if flip is None or flip.lower() == "none" else flip.lower().replace(",", "")
-    if not set(letters) <= set("xyz") or len(set(letters)) < len(letters):
-        raise InputError(f"--attenuation-flip must be none, or some of x, y and z, as in x,z, not {flip}")
+    letters = flipped_axes(flip, "--attenuation-flip")
     known = scan.energy if energy is None else energy
     if known is not None and not ENERGIES[0] <= known <= ENERGIES[-1]:
         raise InputError(f"the energy must be {ENERGIES[0]} to {ENERGIES[-1]} keV, not {known:g}; give --energy")
     volume = read_volume(path, scan.grid)
-    mu = to_mu(volume, units, known or TECHNETIUM)
+    mu, chosen = to_mu(volume, units, known or TECHNETIUM)
     if known is None and (volume.units if units == "auto" else units) in ("hu", "density"):
         volume.warnings.append(f"The scan gives no energy, so μ is for {TECHNETIUM} keV. If not, give --energy.")
     if volume.doubt and flip is None:
         volume.warnings.append(f"{volume.doubt} Change or confirm this with --attenuation-flip.")
-    values = np.flip(_place(replace(volume, values=mu), scan), tuple(map("xyz".index, letters)))
+    moved = _place(volume, scan)
+    values = np.flip(resample(mu, volume.affine, scan.grid), tuple(map("xyz".index, letters)))
     if not values.any():
         volume.warnings.append("The map is zero in the whole image, so nothing attenuates.")
     elif not _holds_activity(values, scan):
         volume.warnings.append("The activity is centred outside the map's body. Check that the two are aligned.")
-    return AttenuationMap(np.ascontiguousarray(values, np.float32), volume.warnings, volume.files)
+    held = f"{_HELD[chosen]}, turned into μ at {known or TECHNETIUM:g} keV" if chosen in _HELD else f"μ in {chosen}"
+    description = f"Attenuation map: {volume.description} of {held}."
+    values, box = np.ascontiguousarray(values, np.float32), bounds(mu.shape, volume.affine)
+    return AttenuationMap(values, volume.warnings, volume.files, False, description, moved, box, letters)
 
 
-def read_volume(path: str | PathLike[str], grid: Grid) -> Volume:
-    """An image as its file has it. `grid` serves the formats that give no voxel size."""
-    kind, path = ("dicom", Path(path)) if Path(path).is_dir() else identify(Path(path))
-    if kind == "dicom":
-        # pydicom is slow to import.
-        from fem_inverse.io.nuclear import ct
-
-        volume = ct.read_volume(path)
-    else:
-        volume = interfile_maps.read_volume(path) if kind == "interfile" else arrays.read_volume(path, kind, grid)
-    if not -1e30 < volume.values.min() <= volume.values.max() < 1e30:
-        raise InputError("some of its values are NaN or infinite; set those outside the body to air", path)
-    sane = (np.abs(volume.affine) < 1e6).all() and np.linalg.svd(volume.affine[:3, :3], compute_uv=False)[-1] > 1e-4
-    if not sane:
-        raise InputError("its voxel sizes or its orientation cannot be right; correct its header", path)
-    return volume
-
-
-def _place(volume: Volume, scan: Scan) -> Array:
-    grid, values, affine = scan.grid, volume.values, volume.affine.copy()
-    centre, size = np.array(grid.centre), np.multiply(grid.shape, grid.spacing)
-    flat = values.shape[2] == 1 and np.abs(affine[2, :2]).max() < 1e-3
-    if flat:
-        affine[:3, 2], affine[2] = 0, [0, 0, size[2], centre[2]]
+def _place(volume: Volume, scan: Scan) -> Array | None:
+    """Give it the scan's coordinates. Returns how far that moved it from its own, if it has any."""
+    grid, moved = scan.grid, np.zeros(3)
+    if is_flat(volume):
+        # Labels that were drawn around this slice follow it.
+        moved[2] = 0 if scan.centre is not None else grid.centre[2] - volume.affine[2, 3]
+        stretch(volume, grid)
         if volume.units == "hu" and grid.shape[2] > 1:
             volume.warnings.append("The CT has one slice, which was used for all. Check that the others are beside it.")
-    low, high = bounds(values.shape, affine)
-    offset, span = centre - (low + high) / 2, high - low
+    low, high = bounds(volume.values.shape, volume.affine)
+    offset, span, length = grid.centre - (low + high) / 2, high - low, grid.shape[2] * grid.spacing[2]
     # The axis of rotation passes well inside any map of the same patient.
-    overlaps = (np.abs(offset[:2]) < 0.4 * span[:2]).all() and abs(offset[2]) < (span[2] + size[2]) / 2
+    overlaps = (np.abs(offset[:2]) < 0.4 * span[:2]).all() and abs(offset[2]) < (span[2] + length) / 2
     if not (volume.placed and scan.centre is not None and overlaps):
-        if volume.shift is not None:
-            offset += volume.shift * [1, 1, not flat]
-        affine[:3, 3] += offset
-        low, high = low + offset, high + offset
-        if volume.placed and scan.centre is not None:
-            volume.warnings.append("The map's coordinates miss the scan's, so it was centred. Check, or give --centre.")
-        elif volume.placed and np.abs(offset[: 2 if flat else 3]).max() > max(grid.spacing):
-            x, y, z = centre - offset
-            volume.warnings.append(
-                f"The scan has no coordinates, so the map's were dropped and it was centred. If the scan's centre is "
-                f"not at ({x:.4g}, {y:.4g}, {z:.4g}) mm in them, give --centre."
-            )
-        elif volume.shift is None and not np.allclose(span, size, atol=min(grid.spacing) / 2) and not flat:
-            volume.warnings.append(
-                "The map and the scan share no coordinates and differ in size, so the map was centred. "
-                "Check that they align."
-            )
-    heights = grid.axis(2)
+        moved += centre(volume, scan)
+    heights, (low, high) = grid.axis(2), bounds(volume.values.shape, volume.affine)
     bare = np.count_nonzero((heights < low[2]) | (heights > high[2]))
     if bare:
         volume.warnings.append(f"The map does not cover {bare} of the {len(heights)} slices. They are not corrected.")
-    return resample(values, affine, grid)
+    return moved if volume.placed else None
 
 
 def _holds_activity(mu: Array, scan: Scan) -> bool:

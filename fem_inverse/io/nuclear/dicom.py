@@ -25,9 +25,17 @@ from fem_inverse.io.nuclear.datasets import (
 )
 from fem_inverse.io.nuclear.dicom_orbits import readings
 from fem_inverse.io.nuclear.placement import place
-from fem_inverse.io.nuclear.raw import RECONSTRUCTED, TRANSMISSION, Acquisition, Window, check_frames, energy_ranges
+from fem_inverse.io.nuclear.raw import (
+    RECONSTRUCTED,
+    TRANSMISSION,
+    Acquisition,
+    Window,
+    check_frames,
+    energy_ranges,
+    one_time,
+)
 
-_CORRECTIONS = (("ATTN", "attenuation"), ("SCAT", "scatter"))
+_CORRECTIONS = (("ATTN", "attenuation"), ("SCAT", "scatter"), ("DECY", "decay"))
 # GE's private element for the angles of a StarGuide's detectors.
 _SWIVELS = (0x0099, 0x1053)
 # From the slowest to the fastest, which is the order of the frames if a vector is missing.
@@ -113,6 +121,14 @@ def _nuclide(dataset: Any) -> str:
     return " ".join(word for drug in drugs for word in words(item_of(drug, "RadionuclideCodeSequence"), "CodeMeaning"))
 
 
+def _view_time(dataset: Any, notes: list[str]) -> float | None:
+    try:
+        durations = [number(rotation, "ActualFrameDuration") or 0 for rotation in dataset.get(ROTATIONS) or []]
+    except (ValueError, OverflowError):
+        return None  # only a calibration needs it, and then asks for it
+    return one_time([milliseconds / 1000 for milliseconds in durations], notes)
+
+
 def read_acquisition(path: Path) -> Acquisition:
     with opened(path) as dataset:
         _check_kind(dataset, path)
@@ -140,5 +156,7 @@ def read_acquisition(path: Path) -> Acquisition:
         raw = Acquisition(frames, geometry, [_window(dataset, int(k)) for k in windows], pixel, [path], notes)
         raw.corrected = tuple(name for term, name in _CORRECTIONS if term in words(dataset, "CorrectedImage"))
         raw.nuclide = _nuclide(dataset)
+        # Rejected beats leave a gated view with less than its nominal time.
+        raw.view_time = _view_time(dataset, notes) if gates == 1 else None
         place(raw, dataset)
         return raw

@@ -9,6 +9,8 @@ from fem_inverse.core.errors import InputError
 from fem_inverse.io.nuclear.header import Header
 from fem_inverse.io.nuclear.raw import first_bytes, reading
 
+NAMES = {"interfile": "Interfile", "dicom": "DICOM", "nifti": "NIfTI", "numpy": "NumPy"}
+
 
 def sniff(path: Path) -> str | None:
     head = first_bytes(path, 8192)

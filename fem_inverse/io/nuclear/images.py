@@ -37,8 +37,7 @@ def write_nifti(path: str | PathLike[str], values: Array, grid: Grid, unit: str 
     """Write `values`, indexed [x, y, z], in that order. A name that ends in .gz is compressed."""
     import nibabel
 
-    affine = np.diag([*grid.spacing, 1.0])
-    affine[:3, 3] = [grid.axis(axis)[0] for axis in range(3)]
+    affine = grid.affine
     image = nibabel.Nifti1Image(_checked(values, grid), RAS @ affine)
     image.set_sform(RAS @ affine, "scanner")
     image.set_qform(RAS @ affine, "scanner")

@@ -19,6 +19,7 @@ from fem_inverse.io.nuclear.raw import (
     Window,
     check_frames,
     energy_ranges,
+    one_time,
 )
 from fem_inverse.io.nuclear.writers import named_writer, readings
 from fem_inverse.io.text import MEGABYTE, read_lines
@@ -183,6 +184,14 @@ def _is_corrected(header: Header, effect: str) -> bool:
     )
 
 
+def _view_time(header: Header) -> float | None:
+    key = "time per projection (sec)"
+    try:
+        return one_time(header.numbers(key, f"{key} [1]", "time per projection"), header.warnings)
+    except InputError:
+        return None  # only a calibration needs it, and then asks for it
+
+
 def read_acquisition(path: Path, writer: str | None) -> Acquisition:
     header = Header(path)
     _check_kind(header)
@@ -203,6 +212,7 @@ def read_acquisition(path: Path, writer: str | None) -> Acquisition:
     across = pixel_size(header, 1)
     pixel = (across, pixel_size(header, 2, across) or across) if across else None
     raw = Acquisition(frames, geometry, [_window(header, k) for k in range(windows)], pixel, files, header.warnings)
-    raw.corrected = tuple(effect for effect in ("attenuation", "scatter") if _is_corrected(header, effect))
+    raw.corrected = tuple(effect for effect in ("attenuation", "scatter", "decay") if _is_corrected(header, effect))
     raw.nuclide = header.text("isotope name", "isotope", "radionuclide name [1]", ";Radionuclide")
+    raw.view_time = _view_time(header)
     return raw

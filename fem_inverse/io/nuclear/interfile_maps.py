@@ -64,7 +64,7 @@ def _shift(header: Header, shape: tuple[int, ...], sizes: list[float]) -> Array 
 def read_volume(path: Path) -> Volume:
     header = Header(path)
     if header.has("number of projections") and not (is_image(header) or header.has("matrix size [3]")):
-        raise header.error("process status", "these are projections; give an image as the attenuation map")
+        raise header.error("process status", "these are projections; give an image")
     if header.word("slice orientation") not in ("", "transverse", "transaxial", "axial", "unknown"):
         raise header.error("slice orientation", "its slices are not transverse; reslice it, or convert it to NIfTI")
     for axis, label in enumerate("xyz", 1):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -11,12 +10,12 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
-from fem_inverse.io.nuclear import arrays, interfile
-from fem_inverse.io.nuclear.formats import holds, identify
+from fem_inverse.io.nuclear.acquisitions import clipped, read_acquisition
 from fem_inverse.io.nuclear.frames import upright
 from fem_inverse.io.nuclear.geometry import Geometry, head_leads, view_angles
-from fem_inverse.io.nuclear.raw import Acquisition, apart
-from fem_inverse.io.nuclear.windows import check_scatter, estimate_scatter, photopeak, scatter_indices
+from fem_inverse.io.nuclear.raw import Acquisition
+from fem_inverse.io.nuclear.scatter import ScatterRequest, Source, expected_scatter, own_windows, sources
+from fem_inverse.io.nuclear.windows import photopeak
 from fem_inverse.records.scan import Scan
 
 _USUAL_PIXEL = 4.0
@@ -26,7 +25,8 @@ def read_projections(
     path: str | PathLike[str],
     *,
     window: int | str | None = None,
-    scatter_windows: Sequence[int | str] | int | str | None = None,
+    scatter_windows: Sequence[Source] | Source | None = None,
+    window_widths: Sequence[float] | None = None,
     start_angle: float | None = None,
     extent: float | None = None,
     direction: str | None = None,
@@ -45,7 +45,8 @@ def read_projections(
         path: The file. Its content decides the format.
         window: The energy window, by its number from 1 or its name. By default, the photopeak.
         scatter_windows: One or two windows beside the photopeak, for a dual- or triple-energy-window
-            estimate of the scatter.
+            estimate of the scatter. Each is a number or a name in this file, or a file with the same geometry.
+        window_widths: In keV, of the photopeak and then of each scatter window. By default the files' own.
         start_angle: DICOM's angle of the first head's first view, in degrees: 0 is behind the patient, and
             90 at the left. Other heads keep their offsets from the first.
         extent: The arc of each head in degrees, which is the step times its number of views.
@@ -65,28 +66,23 @@ def read_projections(
         InputError: The file is damaged, too large or not projections, or an argument does not fit it.
     """
     flags = Geometry(start_angle, extent, direction, pixel_size, radius, axes, writer, centre)
-    return next(possible_scans(Path(path), flags, window, scatter_windows))
+    return next(possible_scans(Path(path), flags, window, ScatterRequest(sources(scatter_windows), window_widths)))
 
 
 def possible_scans(
     path: Path,
     flags: Geometry,
     window: int | str | None = None,
-    scatter_windows: Sequence[int | str] | int | str | None = None,
-    scatter_file: Path | None = None,
+    request: ScatterRequest | None = None,
 ) -> Iterator[Scan]:
     """The likeliest scan, and then any others that the file could mean. Each tells what it assumes."""
-    raw = _read(path, flags)
-    sides = scatter_indices(raw, scatter_windows)
-    peak = photopeak(raw, window, sides)
-    if "scatter" in raw.corrected and (sides or scatter_file):
-        raise InputError("it is corrected for scatter already; leave out --scatter and --scatter-windows", path)
+    raw, request = read_acquisition(path, flags), request or ScatterRequest()
+    peak = photopeak(raw, window, own_windows(raw, request))
     if "attenuation" in raw.corrected:
         raw.warnings.append("The file says that it is corrected for attenuation already. Do not correct it twice.")
-    frames, pixel = _clipped(raw, peak), _pixel(raw, flags)
-    scatter = estimate_scatter(raw, peak, sides) if sides else None
-    if scatter_file:
-        scatter = _read_scatter(scatter_file, flags, raw, frames)
+    frames, pixel = clipped(raw, peak), _pixel(raw, flags)
+    scatter, scatter_origin = expected_scatter(raw, peak, request, flags)
+    description = f"{_description(raw, peak, frames, pixel)} {scatter_origin}"
     if flags.centre is not None:
         x, y, z = map(float, flags.centre)
         raw.centre = x, y, z
@@ -119,51 +115,23 @@ def possible_scans(
             warnings=[note for note in dict.fromkeys([*notes, reading.frame_doubt]) if note],
             files=raw.files,
             corrected=raw.corrected,
+            view_time=raw.view_time,
+            pixel_assumed=not (flags.sizes or raw.pixel),
+            description=description,
         )
 
 
-def _read(path: Path, flags: Geometry) -> Acquisition:
-    if path.is_dir():
-        raise InputError("this is a folder; give the one file that holds the projections", path)
-    kind, path = identify(path)
-    if flags.writer and kind != "interfile":
-        raise InputError("--writer is for Interfile, and this file is not; leave it out", path)
-    if kind in ("nifti", "numpy"):
-        raw = arrays.read_acquisition(path, kind, flags.axes, bool(flags.sizes))
-    else:
-        names, backwards = arrays.axis_order(flags.axes or "views,rows,bins", 3)
-        if names != ["views", "rows", "bins"] or 0 in backwards:
-            raise InputError("this file has its own order, so --axes can only reverse as in views,-rows,-bins", path)
-        if kind == "interfile":
-            raw = interfile.read_acquisition(path, flags.writer and flags.writer.lower())
-        else:
-            # pydicom is slow to import.
-            from fem_inverse.io.nuclear import dicom
-
-            raw = dicom.read_acquisition(path)
-        raw.backwards = tuple(backwards)
-    _check_counts(raw)
-    return raw
-
-
-def _read_scatter(path: Path, flags: Geometry, scan: Acquisition, counts: Array) -> Array:
-    """It is laid out like the projections' file, so it is centred and reversed with them."""
-    raw = _read(path, flags if holds(path, "interfile") else replace(flags, writer=None))
-    frames = np.flip(_clipped(raw, photopeak(raw, None, [])), tuple(set(raw.backwards) ^ set(scan.backwards)))
-    if frames.shape != counts.shape:
-        shapes = [f"{views} × {bins} × {rows}" for views, rows, bins in (frames.shape, counts.shape)]
-        cause = "it has {} views, bins and rows, and the projections have {}; give the estimate for this scan"
-        raise InputError(cause.format(*shapes), path)
-    both = raw.readings[0].orbits, scan.readings[0].orbits
-    if all(orbits[0].start is not None for orbits in both):
-        own, theirs = (view_angles(orbits, Geometry(), path, []) for orbits in both)
-        layouts = [{(orbit.reversed, orbit.offset) for orbit in orbits} for orbits in both]
-        if max(map(apart, own, theirs)) > 0.5 or layouts[0] != layouts[1]:
-            raw.warnings.append("Its angles or frames lie otherwise than the scan's, but it was used pixel by pixel.")
-    check_scatter(frames, counts, [], "check that --scatter is in this scan's counts", raw)
-    scan.warnings += [f"The scatter file: {note}" for note in raw.warnings if note not in scan.warnings]
-    scan.files += raw.files
-    return frames
+def _description(raw: Acquisition, peak: int, frames: Array, pixel: tuple[float, float]) -> str:
+    (views, rows, bins), total = frames.shape, frames.sum(dtype=float)
+    number, span = f"{peak + 1} of {len(raw.windows)}" * (len(raw.windows) > 1), raw.windows[peak].span
+    parts = [
+        f"Read {raw.format} projections: {bins} bins × {rows} row{'s' * (rows > 1)} × {views} views",
+        f"pixels of {pixel[0]:.4g} × {pixel[1]:.4g} mm",
+        f"window {number} ({span})" if number and span else f"window {number or span or 'not stated'}",
+        *([f"{raw.view_time:g} s per view"] if raw.view_time else []),
+        f"{total:{',.0f' if total >= 1000 else '.4g'}} counts.",
+    ]
+    return ", ".join(parts)
 
 
 def _pixel(raw: Acquisition, flags: Geometry) -> tuple[float, float]:
@@ -174,21 +142,3 @@ def _pixel(raw: Acquisition, flags: Geometry) -> tuple[float, float]:
         cause = f"pixels of {pixel[0]:g} × {pixel[-1]:g} mm cannot be right; give --pixel-size in mm"
         raise InputError(cause, raw.files[0])
     return pixel[0], pixel[-1]
-
-
-def _check_counts(raw: Acquisition) -> None:
-    bad = raw.frames.size - np.count_nonzero(np.abs(raw.frames) < 1e30)
-    if bad:
-        raise InputError(f"{bad:,} of its counts are NaN or infinite; check the number format and data", raw.files[0])
-
-
-def _clipped(raw: Acquisition, window: int) -> Array:
-    frames = raw.frames[window]
-    above, below = frames[frames > 0].sum(dtype=float), -frames[frames < 0].sum(dtype=float)
-    if below > 0.1 * above:
-        raise InputError("much of it is negative, so these are not counts; give uncorrected projections", raw.files[0])
-    if not above:
-        raise InputError("all its counts are zero; check the file, and --window if it has several", raw.files[0])
-    if below:
-        raw.warnings.append(f"{np.count_nonzero(frames < 0):,} negative counts, down to {frames.min():.3g}, became 0.")
-    return np.maximum(frames, 0)

@@ -62,6 +62,10 @@ class Window:
         return sum(upper - lower for lower, upper in self.ranges)
 
     @property
+    def span(self) -> str:
+        return " and ".join(f"{lower:g}–{upper:g}" for lower, upper in self.ranges) + " keV" * bool(self.ranges)
+
+    @property
     def energy(self) -> float | None:
         return sum(self.ranges[0]) / 2 if self.ranges else None
 
@@ -84,6 +88,8 @@ class Acquisition:
     corrected: tuple[str, ...] = ()
     nuclide: str = ""
     backwards: tuple[int, ...] = ()
+    view_time: float | None = None
+    format: str = ""
 
 
 @dataclass
@@ -101,6 +107,19 @@ class Volume:
     warnings: list[str] = field(default_factory=list)
     shift: Array | None = None
     doubt: str = ""
+    description: str = ""
+
+
+def one_time(seconds: Sequence[float], notes: list[str]) -> float | None:
+    """The time per view, if all sweeps have the same. Files hold 0 where they know none."""
+    if not seconds or min(seconds) <= 0:
+        return None
+    if max(seconds) > 1.01 * min(seconds):
+        notes.append(
+            f"The views took {min(seconds):g} to {max(seconds):g} s each, but were fitted as if all were alike."
+        )
+        return None
+    return seconds[0]
 
 
 def apart(first: float, second: float) -> float:

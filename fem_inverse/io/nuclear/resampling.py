@@ -17,16 +17,21 @@ def bounds(shape: tuple[int, ...], affine: Array) -> Array:
     return np.array([points.min(axis=0), points.max(axis=0)])
 
 
-def resample(values: Array, affine: Array, grid: Grid) -> Array:
-    matrix = affine[:3, :3]
-    sources = np.abs(matrix).argmax(axis=1)
-    drift = np.abs(matrix) * values.shape
+def parallel_axes(shape: tuple[int, ...], affine: Array, grid: Grid) -> Array | None:
+    """Which of a volume's axes runs along x, along y and along z. None if it is tilted."""
+    sources = np.abs(affine[:3, :3]).argmax(axis=1)
+    drift = np.abs(affine[:3, :3]) * shape
     drift[range(3), sources] = 0
-    if len(set(sources)) < 3 or drift.max() > 0.05 * min(grid.spacing):
+    return None if len(set(sources)) < 3 or drift.max() > 0.05 * min(grid.spacing) else sources
+
+
+def resample(values: Array, affine: Array, grid: Grid) -> Array:
+    sources = parallel_axes(values.shape, affine, grid)
+    if sources is None:
         return _oblique(values, affine, grid)
     values = values.transpose(sources)
     for axis, source in enumerate(sources):
-        step, size = matrix[axis, source], grid.spacing[axis]
+        step, size = affine[axis, source], grid.spacing[axis]
         old, new = affine[axis, 3] + step * np.arange(values.shape[0]), grid.axis(axis)[:, None]
         overlap = np.minimum(old + abs(step) / 2, new + size / 2) - np.maximum(old - abs(step) / 2, new - size / 2)
         # Headers round positions, which should not blur a map that is on the grid already.
@@ -44,8 +49,8 @@ def _oblique(values: Array, affine: Array, grid: Grid) -> Array:
     smooth = uniform_filter(values, [int(width - 1) // 2 * 2 + 1 for width in widths], mode="constant")
     total = np.zeros(grid.shape, np.float32)
     for shift in itertools.product((-0.25, 0.25), repeat=3):
-        target = np.diag([*grid.spacing, 1.0])
-        target[:3, 3] = [grid.axis(axis)[0] + shift[axis] * grid.spacing[axis] for axis in range(3)]
+        target = grid.affine
+        target[:3, 3] += np.multiply(shift, grid.spacing)
         to_source = np.linalg.solve(affine, target)
         total += affine_transform(smooth, to_source[:3], output_shape=grid.shape, order=1, mode="grid-constant")
     return np.maximum(total / 8, 0)

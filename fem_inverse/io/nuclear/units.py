@@ -66,7 +66,8 @@ def _likely(values: Array, water: float) -> str | None:
     return next((name for name, value in expected if value / _NEAR < tissue < value * _NEAR), None)
 
 
-def to_mu(volume: Volume, units: str, energy: float) -> Array:
+def to_mu(volume: Volume, units: str, energy: float) -> tuple[Array, str]:
+    """μ, and the units that the volume was read in."""
     values, water = volume.values, water_mu(energy)
     likely, chosen = _likely(values, water), units
     if units == "auto":
@@ -92,4 +93,4 @@ def to_mu(volume: Volume, units: str, energy: float) -> Array:
     if not water / _NEAR < tissue < water * _NEAR or (chosen == "hu" and likely not in ("hu", None)):
         remedy = f"give --attenuation-units {likely}" if likely and likely != chosen else "check --attenuation-units"
         volume.warnings.append(f"The map may be in the wrong units: {found}. If so, {remedy}.")
-    return mu
+    return mu, chosen

@@ -9,6 +9,7 @@ import numpy as np
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.cautions import caution, noting
 from fem_inverse.core.errors import InputError, require_positive
+from fem_inverse.core.parallel import anywhere
 from fem_inverse.models.spect.joint import JointSpectProblem
 from fem_inverse.models.spect.problem import SpectProblem
 from fem_inverse.models.spect.smoothing import smoothed
@@ -56,7 +57,7 @@ def quantify(
     if sensitivity is not None and (seconds := view_time or scan.view_time):
         # A voxel holds the counts that it gives one head in one view, if nothing attenuates.
         values *= 1e6 / (sensitivity * seconds * scan.grid.millilitres)
-        attenuates = mu is not None and camera.images.whole(mu).any()
+        attenuates = mu is not None and anywhere(camera.comm, mu != 0)
         doubts += _model_doubts(scan, attenuates, estimated) + _factor_doubts(scan, sensitivity, seconds)
     if post_filter is not None:
         values = smoothed(values, scan.grid, post_filter)
