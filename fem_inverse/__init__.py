@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from fem_inverse.io.nuclear.labels import read_labels
     from fem_inverse.io.nuclear.projections import read_projections
     from fem_inverse.io.sensors import Sensors, read_sensors
+    from fem_inverse.io.site import Site, read_site
     from fem_inverse.models.arrays import ArrayOperator, as_operator
     from fem_inverse.models.bilinear import BlindDeconvolution, TwoVariables
     from fem_inverse.models.checks import check_adjoint, check_derivative
@@ -103,6 +104,7 @@ __all__ = [
     "Result",
     "Scan",
     "Sensors",
+    "Site",
     "Solid",
     "SourceProblem",
     "Space",
@@ -135,9 +137,11 @@ __all__ = [
     "read_mesh",
     "read_projections",
     "read_sensors",
+    "read_site",
 ]
 
 _HOMES = {
+    "core.between": ("Between",),
     "core.block_space": ("BlockSpace",),
     "core.operator": ("LinearOperator", "Operator"),
     "core.space": ("Space",),
@@ -155,6 +159,7 @@ _HOMES = {
     "io.nuclear.labels": ("read_labels",),
     "io.nuclear.projections": ("read_projections",),
     "io.sensors": ("Sensors", "read_sensors"),
+    "io.site": ("Site", "read_site"),
     "models.arrays": ("ArrayOperator", "as_operator"),
     "models.bilinear": ("BlindDeconvolution", "TwoVariables"),
     "models.checks": ("check_adjoint", "check_derivative"),
@@ -178,7 +183,6 @@ _HOMES = {
     "priors.total_variation": ("TotalVariation",),
     "priors.weighted": ("Weighted",),
     "records.scan": ("Scan",),
-    "core.between": ("Between",),
     "uncertainty.intervals": ("Interval", "guaranteed_interval"),
     "uncertainty.laplace": ("Laplace", "laplace"),
     "uncertainty.placement": ("Ranking", "rank_positions"),

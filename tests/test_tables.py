@@ -77,7 +77,7 @@ def test_columns_by_name_and_by_number(tmp_path):
         ("", "empty"),
         ("x,y,value\n", "no rows"),
         (b"PK\x03\x04sheet", "workbook"),
-        (CLEAN + "1,2,<0.5\n", r"line 5: '<0\.5' in value is not a number"),
+        (CLEAN + "1,2,~0.5\n", r"line 5: '~0\.5' in value is not a number"),
         ("x,y,value\n1,oops,2\n" + BODY, "line 2: 'oops' in y"),
         ("x,y,value\nnear 1,?,2\n" + BODY, "line 2: 'near 1' in x"),
         ("x,y,value\n#REF!,1,2\n" + BODY, "line 2: '#REF!' in x"),

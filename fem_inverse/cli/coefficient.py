@@ -9,7 +9,7 @@ import numpy as np
 from fem_inverse.cli.job import Job
 from fem_inverse.cli.settings import constant_or_by_region
 from fem_inverse.cli.survey import mesh_and_sensors
-from fem_inverse.cli.uncertainty import assess, read_candidates
+from fem_inverse.cli.uncertainty import assess, candidates_of
 from fem_inverse.core.errors import InputError
 from fem_inverse.fitting.fits import fit_nonlinear
 from fem_inverse.models.coefficient import CoefficientProblem
@@ -18,7 +18,8 @@ from fem_inverse.models.coefficient import CoefficientProblem
 def run(job: Job) -> None:
     settings = job.settings
     job.require_least_squares("as_printed", "tau")
-    domain, sensors, facts = mesh_and_sensors(job)
+    site, facts = mesh_and_sensors(job)
+    domain, sensors = site.domain, site.sensors
     warnings, source = list(sensors.warnings), {"*": 0.0} | (settings["source"] or {})
     if len(set((settings["dirichlet"] or {}).values())) <= 1 and not any(source.values()):
         if settings["source"] is not None:
@@ -28,13 +29,13 @@ def run(job: Job) -> None:
     options = job.chosen("dirichlet", "degree", "solver") | job.prior()
     with CoefficientProblem(domain, sensors.points, source=constant_or_by_region(source), **options) as model:
         guess = settings["guess"] and math.log(settings["guess"])
-        candidates = read_candidates(job, domain, model)
+        candidates = candidates_of(job, site, model)
         options = {"guess": guess, "lower": None, "upper": None} | _logarithms(settings["lower"], settings["upper"])
         if settings["fit"] == "l2":
             options |= job.chosen("alpha", "noise", "weighting", "method", "as_printed", "tau")
-            result = job.solved(fit_nonlinear, model, sensors.values, errors=sensors.errors, **options)
+            result = job.solved(fit_nonlinear, model, sensors.readings, errors=sensors.errors, **options)
         else:
-            result = job.fit(model, sensors.values, sensors.errors, **options)
+            result = job.fit(model, sensors.readings, sensors.errors, **options)
         result.warnings[:0] = warnings
         assess(job, result, candidates=candidates)
         job.finish(result, [sensors.name], sensors.lines, facts)

@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fem_inverse.cli.job import Job
+from fem_inverse.cli.survey import table_choices, table_facts
 from fem_inverse.cli.uncertainty import assess
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.parallel import on_root
+from fem_inverse.fem.domain import Domain
 from fem_inverse.fitting.fits import fit_flow, fit_nonlinear
 from fem_inverse.fitting.result import Result
+from fem_inverse.io import earth
+from fem_inverse.io.charts import NO_MAP, Chart, chart_for, checked_degrees, given_crs
+from fem_inverse.io.geotiff import require_plan
+from fem_inverse.io.results import Line
 from fem_inverse.io.sensors import Sensors
-from fem_inverse.io.stations import read_boreholes, read_stations
+from fem_inverse.io.stations import Stations, read_boreholes, read_stations
 from fem_inverse.io.table import listed_lines
 from fem_inverse.models.gravity.ground import covering_mesh
 from fem_inverse.models.gravity.plausibility import check_anomaly, result_warnings
@@ -43,12 +49,14 @@ def run(job: Job) -> None:
     def lengths(*names: str) -> dict[str, Any]:
         return {name: unit * value for name, value in job.chosen(*names).items()}
 
-    columns = job.chosen("value", "x", "y", "height", "error", "missing", "decimal")
-    stations = on_root(job.comm, lambda: read_stations(settings["stations"], unit, **columns))
+    stations, chart = on_root(job.comm, lambda: _read(job, unit))
     readings, warnings = stations.readings, list(stations.readings.warnings)
-    placed = _placement(readings.points, settings["profile"], warnings)
-    points = placed(readings.points)
-    mesh = covering_mesh(job.comm, points, lengths("mesh_size").get("mesh_size"))
+    job.announce(readings.account)
+    line = _profile_line(readings.points, settings["profile"], warnings)
+    points = _along(line, readings.points)
+    if settings["geotiff"]:
+        require_plan("xy"[: points.shape[1]])
+    mesh = Domain(covering_mesh(job.comm, points, lengths("mesh_size").get("mesh_size")), crs=chart.crs)
     options = lengths("reference_depth", "surface") | job.prior(unit)
     with GravityProblem(mesh, points, settings["density_contrast"], heights=stations.heights, **options) as model:
         offset = regional if isinstance(regional, float) else 0.0
@@ -57,44 +65,82 @@ def run(job: Job) -> None:
         except InputError as error:
             raise InputError(error.cause, settings["stations"]) from None
         for name, path in job.chosen("boreholes", "check_boreholes").items():
-            warnings += _add_boreholes(job, model, path, unit, placed, withheld=name != "boreholes")
+            warnings += _add_boreholes(job, model, path, unit, chart, line, withheld=name != "boreholes")
         fitted: Operator = model
         if regional not in (None, "none"):
             fitted = model.own(WithRegional(model, readings.values, regional, readings.errors))
         result = _fit(job, fitted, readings, model.default_bounds(**lengths("lower", "upper")) | lengths("guess"))
         result.warnings += [*warnings, *result_warnings(model, result)]
         assess(job, result)
-        job.finish(result, [readings.name], readings.lines, {"missing": readings.missing})
+        job.finish(result, [readings.name], readings.lines, table_facts(readings), line=line)
 
 
-def _placement(points: Array, profile: bool, warnings: list[str]) -> Callable[[Array], Array]:
-    """From positions in the tables to those on the mesh: the same, or the distance along the stations' line."""
+def _read(job: Job, unit: float) -> tuple[Stations, Chart]:
+    """In metres, on a map if they were in degrees."""
+    path, named = job.settings["stations"], given_crs(job.settings["crs"])
+    own = None if named == NO_MAP else earth.crs_beside(path) or named
+    for each in filter(None, (own, own and named)):
+        if not earth.is_geographic(each) and earth.unit_of(each) != "m":
+            raise InputError(
+                f"the model works in metres, but {earth.map_name(each)} is in another unit; "
+                "give --crs a map in metres, or give --crs none and head the columns 'x (ft)' and 'y (ft)'",
+                path,
+            )
+    stations = read_stations(path, unit, **table_choices(job), **job.chosen("height"))
+    readings = stations.readings if named == NO_MAP else checked_degrees(stations.readings, path)
+    if readings.points.shape[1] == 1:
+        if named not in (None, NO_MAP):
+            raise InputError("a profile with one coordinate is on no map; leave --crs out", path)
+        return stations, Chart()
+    own = earth.DEGREES if readings.degrees and not (own and earth.is_geographic(own)) else own
+    chart = chart_for(own, named, readings.points)
+    if own and not readings.degrees:
+        chart = replace(chart, plain=own)  # --crs may only name the map to project to
+    readings = chart.placed(readings, path)
+    if chart.crs is not None:
+        readings.warnings.extend(earth.distortion_warnings(readings.points, chart.crs))
+        readings = replace(readings, columns=f"{readings.columns}; on {earth.map_name(chart.crs)}")
+    return replace(stations, readings=readings), chart
+
+
+def _profile_line(points: Array, profile: bool, warnings: list[str]) -> Line | None:
+    """That of stations which are to be fitted as a section, though they have two coordinates."""
     if points.shape[1] == 1 or len(points) < 2:
-        return lambda places: places
+        return None
     _, (along, across), (direction, _) = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
     if not profile and across > _ON_A_LINE * along:
         if across < _NEAR_A_LINE * along:
             warnings.append(
                 "The stations lie near one line, so the map is a guess away from it; --profile fits a section."
             )
-        return lambda places: places
+        return None
     direction = direction * np.sign(direction[np.abs(direction).argmax()])
     if np.abs(direction).min() < 1e-9:
         warnings.append("The stations were taken as a profile along that axis in which they differ.")
-        return lambda places: places if places.shape[1] == 1 else places[:, [np.abs(direction).argmax()]]
+        return np.where(direction.round(), 0.0, points.mean(axis=0)), direction.round()
     start = points[(points @ direction).argmin()]
     bearing = np.degrees(np.arctan2(*direction)) % 360
     warnings.append(
         f"The profile's x is the distance from ({start[0]:.10g}, {start[1]:.10g}) at a bearing of {bearing:.1f}°."
     )
-    return lambda places: places if places.shape[1] == 1 else ((places - start) @ direction)[:, None]
+    return start, direction
+
+
+def _along(line: Line | None, places: Array) -> Array:
+    """From positions in the tables to those on the mesh."""
+    return places if line is None or places.shape[1] == 1 else ((places - line[0]) @ line[1])[:, None]
 
 
 def _add_boreholes(
-    job: Job, model: GravityProblem, path: Path, unit: float, placed: Callable[[Array], Array], withheld: bool
+    job: Job, model: GravityProblem, path: Path, unit: float, chart: Chart, line: Line | None, withheld: bool
 ) -> list[str]:
-    holes, are_elevations = on_root(job.comm, lambda: read_boreholes(path, unit, job.settings["decimal"]))
-    points = placed(holes.points)
+    def read() -> tuple[Sensors, bool]:
+        holes, are_elevations = read_boreholes(path, unit, job.settings["decimal"], chart.prefers_degrees)
+        return chart.placed(holes, path) if holes.points.shape[1] > 1 else holes, are_elevations
+
+    holes, are_elevations = on_root(job.comm, read)
+    job.announce(holes.account)
+    points = _along(line, holes.points)
     if points.shape[1] != model.points.shape[1]:
         raise InputError(
             "the boreholes need the same coordinates as the stations: x for a profile, x and y for a map", path
@@ -113,15 +159,15 @@ def _add_boreholes(
 def _fit(job: Job, model: Operator, readings: Sensors, options: dict[str, Any]) -> Result:
     settings, method = job.settings, job.settings["method"]
     if settings["fit"] != "l2":
-        return job.fit(model, readings.values, readings.errors, **options)
+        return job.fit(model, readings.readings, readings.errors, **options)
     options |= job.chosen("noise", "tau", "weighting") | {"errors": readings.errors}
     of_flows = job.chosen(*_OF_FLOWS)
     if method == "auto" and not of_flows:
         # The last digits are dear on a large map, and mean nothing.
         options["tolerance"] = 1e-6 if model.domain.size * model.range.size <= _SMALL else 0.01
-        return job.solved(fit_nonlinear, model, readings.values, alpha=settings["alpha"], **options)
+        return job.solved(fit_nonlinear, model, readings.readings, alpha=settings["alpha"], **options)
     if not isinstance(settings["alpha"], str):
         raise InputError("a flow's α is ε(t) where it stops; give --epsilon and --end, or leave --method out")
     return job.solved(
-        fit_flow, model, readings.values, method="flow" if method == "auto" else method, **of_flows, **options
+        fit_flow, model, readings.readings, method="flow" if method == "auto" else method, **of_flows, **options
     )

@@ -26,7 +26,9 @@ from fem_inverse.fitting.outliers import outlier_warning
 from fem_inverse.fitting.result import Result
 from fem_inverse.io.checkpoint import SECONDS_BETWEEN, Checkpoint, earlier_settings, keeping
 from fem_inverse.io.folder import check_folder, checksum, is_among
-from fem_inverse.io.results import FIELD_FILES, FILES, Origin, save_result
+from fem_inverse.io.mesh.formats import mesh_files
+from fem_inverse.io.mesh.outline_files import outline_files
+from fem_inverse.io.results import FIELD_FILES, FILES, Line, Origin, save_result
 from fem_inverse.io.table import listed_lines
 from fem_inverse.priors.matern import Matern
 from fem_inverse.report.uncertainty import uncertainty_lines
@@ -49,7 +51,11 @@ class Job:
         self.settings |= implied(command, self.settings, earlier)
         check_combinations(self.settings)
         self.inputs = [path for name, value in self.settings.items() if name != "out" for path in paths_in(value)]
-        self.inputs += [path.with_suffix(".h5") for path in self.inputs if path.suffix.lower() in (".xdmf", ".xmf")]
+        if command.fields == "mesh":
+            files = self.inputs
+            self.inputs = files + on_root(
+                self.comm, lambda: [o for p in files for o in mesh_files(p) + outline_files(p)]
+            )
         # A run from the case file of its own output folder leaves that file as it is.
         self._writes_case = self.comm.bcast(case_file is None or not is_among(self.out / "case.toml", [case_file]))
         self.inputs += [case_file] if case_file else []
@@ -62,6 +68,8 @@ class Job:
         asked = self.settings.get
         names += ["deviation.csv"] * bool(asked("uncertainty") or asked("samples"))
         names += [f"{name}.csv" for name in ("samples", "candidates") if asked(name)]
+        if asked("geotiff"):
+            names += ["solution.tif", *["deviation.tif"] * ("deviation.csv" in names)]
         names += ["regions.csv"] * bool(asked("labels"))
         check_folder(self.comm, self.out, [*FILES, *names], self.inputs)
 
@@ -132,6 +140,7 @@ class Job:
         facts: dict[str, Any],
         truth: Array | None = None,
         findings: Sequence[str] = (),
+        line: Line | None = None,
     ) -> None:
         """Write the result and tell the user, who also gets the lines of `findings`.
 
@@ -152,7 +161,8 @@ class Job:
             if self.command.names_files or not paths_in(self.settings[name])
         }
         facts = {"read": self._read} | facts
-        report = save_result(result, self.out, Origin(self.inputs, case, shown, names, lines, truth, facts))
+        origin = Origin(self.inputs, case, shown, names, lines, truth, facts, line)
+        report = save_result(result, self.out, origin, geotiff=bool(self.settings.get("geotiff")))
         for warning in result.warnings:
             _logger.warning("warning: %s", warning)
         if self.comm.rank == 0:
@@ -166,8 +176,8 @@ class Job:
             )
             if "truth_rms" in facts:
                 print(f"Error against the true value: {facts['truth_rms']:.3g} RMS, {facts['truth_max']:.3g} at most")
-            for line in (*uncertainty_lines(result.details), *findings):
-                print(line)
+            for finding in (*uncertainty_lines(result.details), *findings):
+                print(finding)
             print(f"Report: {report.absolute()}", flush=True)
         if not result.converged:
             raise NotConverged(result)

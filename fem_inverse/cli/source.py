@@ -5,14 +5,15 @@ from __future__ import annotations
 from fem_inverse.cli.job import Job
 from fem_inverse.cli.settings import constant_or_by_region
 from fem_inverse.cli.survey import mesh_and_sensors
-from fem_inverse.cli.uncertainty import assess, read_candidates
+from fem_inverse.cli.uncertainty import assess, candidates_of
 from fem_inverse.core.arrays import Array
 from fem_inverse.models.source import SourceProblem
 
 
 def run(job: Job) -> None:
     settings = job.settings
-    domain, sensors, facts = mesh_and_sensors(job)
+    site, facts = mesh_and_sensors(job)
+    domain, sensors = site.domain, site.sensors
     options = job.chosen("dirichlet", "region", "degree", "solver") | job.prior()
     # A region that is not named has no flow and no decay. Diffusion has no such neutral value.
     for name, rest in (
@@ -23,9 +24,9 @@ def run(job: Job) -> None:
         if settings[name] is not None:
             options[name] = constant_or_by_region(rest | settings[name])
     with SourceProblem(domain, sensors.points, **options) as model:
-        candidates = read_candidates(job, domain, model)
+        candidates = candidates_of(job, site, model)
         totals = dict(_total(model, region) for region in settings["interval"] or [])
-        result = job.fit(model, sensors.values, sensors.errors)
+        result = job.fit(model, sensors.readings, sensors.errors)
         result.warnings[:0] = sensors.warnings
         assess(job, result, totals, candidates)
         job.finish(result, [sensors.name], sensors.lines, facts)

@@ -6,24 +6,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from fem_inverse.cli.job import Job
-from fem_inverse.cli.survey import inside
+from fem_inverse.cli.survey import table_choices
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import FemInverseError, InputError, Interrupted
 from fem_inverse.core.operator import Operator
-from fem_inverse.fem.domain import Domain
 from fem_inverse.fitting.result import Result
-from fem_inverse.io.sensors import Sensors, read_positions
+from fem_inverse.io.sensors import Choices, Sensors
+from fem_inverse.io.site import Site, read_candidates
 from fem_inverse.uncertainty.intervals import guaranteed_interval
 from fem_inverse.uncertainty.laplace import laplace
 from fem_inverse.uncertainty.placement import check_candidates, rank_positions
 
 
-def read_candidates(job: Job, domain: Domain, model: Operator) -> Sensors | None:
-    settings, path = job.settings, job.settings["candidates"]
-    if path is None:
+def candidates_of(job: Job, site: Site, model: Operator) -> Sensors | None:
+    if (path := job.settings["candidates"]) is None:
         return None
-    listed = read_positions(path, domain.axes, {axis: settings[axis] for axis in "xyz"}, settings["decimal"], job.comm)
-    candidates = inside(domain, listed, path, settings["drop_outside"], "candidate")
+    candidates = read_candidates(site, path, Choices(**table_choices(job)))
     try:
         check_candidates(len(candidates.points), model.domain.size)
     except InputError as error:

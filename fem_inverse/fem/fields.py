@@ -66,7 +66,7 @@ def export_fields(domain: Domain, fields: dict[str, dolfinx.fem.Function], facts
     title, write = functions[0].name.capitalize(), partial(write_xdmf, functions)
     if mesh.topology.index_map(0).size_global > MOST_VERTICES:
         warning = "The mesh is too large for solution.csv and the maps; open solution.xdmf in ParaView."
-        return Export(title, None, None, write, facts, warnings=[warning])
+        return Export(title, None, None, write, facts, warnings=[warning], crs=domain.crs)
 
     pattern = np.array(_SIMPLICES[mesh.topology.cell_type.name])
     corners, original = np.s_[:, : pattern.max() + 1], np.asarray(mesh.geometry.input_global_indices)
@@ -85,7 +85,9 @@ def export_fields(domain: Domain, fields: dict[str, dolfinx.fem.Function], facts
     view = MeshView(points, simplices, dict(zip(fields, values.T, strict=True)), domain.axes, centre=centre)
     solution = dict(zip("xyz", points.T, strict=False)) | {"value": values[:, 0]}
     samples = [field for name, field in view.fields.items() if name.startswith("sample_")]
-    return Export(title, solution, view, write, facts, deviation=view.fields.get("deviation"), samples=samples)
+    return Export(
+        title, solution, view, write, facts, deviation=view.fields.get("deviation"), samples=samples, crs=domain.crs
+    )
 
 
 def _peak(mesh: dolfinx.mesh.Mesh, cells: Array, pattern: Array, values: Array) -> Array:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 _PLACE = "well|bore ?hole|bore|station|sensor|site|location|loc|point|piezometer|probe|messstelle|sample|node"
-NAME = rf"(\w+ )?(id|no|nr|number|name)|(monitoring ?)?({_PLACE}) ?(name|id|identifier|code|no|nr|number)?|sys loc code|label"
-IDENTIFIER = rf"{NAME}|idx|index|row|record|fid|objectid|line|fiducial|"
+IDENTIFIER = (
+    rf"(\w+ )?(id|no|nr|number|name)|(monitoring ?)?({_PLACE}) ?(name|id|identifier|code|no|nr|number)?"
+    "|sys loc code|label|idx|index|row|record|fid|objectid|line|fiducial"
+)
 READING = r"value|reading|measured|((final|report) )?result ?(measure ?)?(value|va)?|messwert|wert"
 SUBSTANCE = (
     r"(analyte|constituent|param(eter)?|parm|substance|chemical|compound|contaminant|determinand|pollutant|"
@@ -12,27 +14,38 @@ SUBSTANCE = (
 )
 QUANTITY = rf"{SUBSTANCE}|species|element|metal|gas|kind|experiment|test"
 DATE = r"(\w+ ?)?(date|datum|time|timestamp)( \w+)?|year|month|day|quarter|round|campaign|event|sampled|season"
-UNIT = r"(result ?|report result |value |measure ?)?(units?|uom|einheit)( ?(code|name|of measure(ment)?))?|.*measureunitcode"
+UNIT = (
+    r"(result ?|report result |value |measure ?)?(units?|uom|einheit)( ?(code|name|of measure(ment)?))?"
+    r"|resultmeasure measureunitcode"
+)
 COORDINATE_UNIT = r"(coord(inate)?s?|xy|position|length) ?units?"
 LIMIT = (
     r"((method|reporting|lower) ?)*(detection|reporting|quanti\w+|det) ?(limit|lim|level)( ?value)?|limit( of \w+)?"
     r"|[mr]?dl|m?rl|l?lo[dqr]|pql|nwg|(nachweis|bestimmungs)grenze"
 )
-QUALIFIER = (
-    r"(\w+ ?)?(flags?|qualifiers?|quals?|prefix|operator|modifier|sign|symbol)|remarks?( (cd|code))?|q|lt|vorzeichen"
-    r"|.*detection ?condition.*"
+SIGN = (
+    r"(\w+ ?)?(prefix|operator|modifier|symbol)|(result )?sign|lt|vorzeichen|remark (cd|code)|.*detection ?condition.*"
 )
+QUALIFIER = r"(\w+ ?)?(flags?|qualifiers?|quals?)|remarks?|q"
 DETECTED = r"(is )?detect(ed)?( (flag|y n))?|hit"
 CENSORED = r"(\w+ )?(cen|cens|censored)|(is )?(non ?detect|nd|bdl|below \w+)( flag)?"
 ERROR = r"(\w+ )?(error|err|sigma|sd|std|stdev|uncertainty)"
+LABEL = r"(\w+ )?(code|type|class|group|zone|aquifer|layer|address|description|soil|landuse)"
+_OF_DEGREES = (
+    r"( ?(deg(rees?)?|dd|dec(imal)?|dms|wgs ?84|nad ?83|etrs ?89|gda ?\d+|measure|va|[ensw]|east|north|[xy]))*"
+)
+_BEFORE_DEGREES = r"((dec(imal)?|gps|geo|wgs ?84|dd|site|well|station|sample|point|\w*location|[xy]) ?)*"
+LONGITUDE = rf"{_BEFORE_DEGREES}(lon|long|lng|longitude?|longitudine|l(ä|ae)ngengrad|geogr\w* l(ä|ae)nge){_OF_DEGREES}"
+LATITUDE = rf"{_BEFORE_DEGREES}(lat|latitude?|latitudine|breitengrad|geogr\w* breite){_OF_DEGREES}"
 # Text that may differ between two readings of one thing.
 REMARK = (
-    rf"{IDENTIFIER}|{UNIT}|{QUALIFIER}|{DETECTED}|{CENSORED}|(\w+ )?(comments?|notes?|lab(oratory)?|method|by|sampler|"
-    r"analyst|rep(licate)?|repeat|dup(licate)?|run|qc|status|sample ?type)"
-).replace("||", "|")
+    rf"{IDENTIFIER}|{UNIT}|{COORDINATE_UNIT}|{SIGN}|{QUALIFIER}|{DETECTED}|{CENSORED}|"
+    r"(\w+ )?(comments?|notes?|lab(oratory)?|method|by|sampler|analyst|rep(licate)?|repeat|dup(licate)?|run|qc|status|sample ?type)"
+)
 # Numbers that say where or how a reading was taken. They are the reading only if nothing else can be.
 CONTEXT = (
-    rf"[xyz]|{DATE}|{LIMIT}|{ERROR}|{QUALIFIER}|{DETECTED}|{CENSORED}|{SUBSTANCE}|dilution( factor)?|rep(licate)?"
+    rf"[xyz]|{DATE}|{LIMIT}|{ERROR}|{SIGN}|{QUALIFIER}|{DETECTED}|{CENSORED}|{SUBSTANCE}"
+    r"|dilution( factor)?|rep(licate)?"
     r"|((well|sample|sampling|screen|total|sensor) ?)?(depth|tiefe)( (m|cm|ft))?|screen( \w+)*"
     r"|((ground|surface|casing|toc) ?)?(elevation|elev|altitude)( (m|ft))?"
 )

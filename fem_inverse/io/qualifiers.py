@@ -9,7 +9,8 @@ from fem_inverse.io.numbers import is_number
 BELOW, EXACT, ABOVE = -1, 0, 1
 _LIMIT = r"l?lo[dq]|[mri]?dl|[ml]?rl|[pme]?ql|lor|nwg|bg|ng|l[dq]|(?:detection|reporting) limit|det\.? ?lim\.?|d\.l\.?"
 _UNDER = (
-    r"(?!(?-i:Nd))n\.? ?d\.?(?!-)|n\.n\.?|b\.?d\.?l\.?|bm?[drq]l|blo?[dq]|bmdl|non[- ]?detect(?:ed|s)?|not detect(?:ed|able)|undetected"
+    r"(?!(?-i:Nd))n\.? ?d\.?(?!-)|n\.n\.?|b\.?d\.?l\.?|bm?[drq]l|blo?[dq]|bmdl"
+    r"|non[- ]?detect(?:ed|s)?|not detect(?:ed|able)|undetected"
     rf"|below (?:the )?(?:detection|{_LIMIT})|(?:<=?|≤) ?(?:{_LIMIT})|(?-i:trace)|under[- ]?range"
 )
 _OVER = r"(?:over|above)[- ]?range|off[- ]?scale|tntc|aql|alq|(?:>=?|≥) ?(?:u?loq|ul|uq?l|range|max)"

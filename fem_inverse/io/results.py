@@ -18,9 +18,11 @@ from fem_inverse._version import __version__
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.cautions import caution
 from fem_inverse.core.parallel import joined_on_root, on_root, total
+from fem_inverse.io import earth
 from fem_inverse.io.folder import publishing
+from fem_inverse.io.geotiff import require_plan, write_geotiffs
 from fem_inverse.io.nuclear.images import write_images
-from fem_inverse.records.export import Export, Exportable, ImageView
+from fem_inverse.records.export import Export, Exportable, ImageView, MeshView
 from fem_inverse.records.fit import FitRecord
 from fem_inverse.report.result import Readings, result_page
 
@@ -30,6 +32,8 @@ FIELD_FILES = {
     "mesh": ("solution.xdmf", "solution.h5"),
     "images": ("solution.nii.gz", "solution.hv", "solution.v", "attenuation.nii.gz"),
 }
+# A start and a direction.
+Line = tuple[Array, Array]
 _ROWS_AT_ONCE = 100_000
 _OUTDATED = (
     "The model has changed since this fit. The solution and the fitted readings are the fit's, but what is worked "
@@ -39,7 +43,10 @@ _OUTDATED = (
 
 @dataclass(frozen=True)
 class Origin:
-    """What a command knows of a run, and a bare result does not. `lines` has the line of each reading."""
+    """What a command knows of a run, and a bare result does not. `lines` has the line of each reading.
+
+    `line` is where a profile lies on the map.
+    """
 
     inputs: Sequence[Path] = ()
     case: str | None = None
@@ -48,9 +55,10 @@ class Origin:
     lines: Array | None = None
     truth: Array | None = None
     facts: dict[str, Any] = field(default_factory=dict)
+    line: Line | None = None
 
 
-def save_result(result: FitRecord, folder: Path, origin: Origin | None = None) -> Path:
+def save_result(result: FitRecord, folder: Path, origin: Origin | None = None, geotiff: bool = False) -> Path:
     """Collective. Returns the path of the report."""
     origin, comm = origin or Origin(), result.model.range.comm
     export = result.model.export(result) if isinstance(result.model, Exportable) else _plain_export(result)
@@ -62,18 +70,26 @@ def save_result(result: FitRecord, folder: Path, origin: Origin | None = None) -
         result.model.range, {"measured": result.measured, "fitted": result.fitted, "used": result.used} | limits
     )
     summary = _summary(result, export, origin)
+    if geotiff:
+        on_root(comm, lambda: require_plan(export.view.axes if isinstance(export.view, MeshView) else None))
+
+    def write_placed(path: Path, columns: dict[str, Array]) -> None:
+        write_table(path, columns | _degrees(columns, export.crs, origin.line))
 
     def write(scratch: Path) -> None:
         used, measured, fitted = table.pop("used").astype(bool), table.pop("measured"), table.pop("fitted")
         ends = {name: table.pop(name) for name in limits}
         positions, present = export.positions or table, ~np.isnan(measured)
         if export.solution is not None:
-            write_table(scratch / "solution.csv", export.solution)
+            write_placed(scratch / "solution.csv", export.solution)
         for name, extra in (export.tables | _uncertainty_tables(export, summary.get("candidates"))).items():
-            write_table(scratch / name, extra)
+            write_placed(scratch / name, extra)
         columns = positions | {"measured": measured, "fitted": fitted} | ends
         rows = np.flatnonzero(present) if export.order is None else export.order[present[export.order]]
-        write_table(scratch / "fit.csv", {name: column[rows] for name, column in columns.items()})
+        write_placed(scratch / "fit.csv", {name: column[rows] for name, column in columns.items()})
+        if geotiff and isinstance(export.view, MeshView) and export.solution is not None:
+            deviation = {} if export.deviation is None else {"deviation": export.deviation}
+            write_geotiffs(scratch, export.view, {"solution": export.solution["value"]} | deviation, export.crs)
         if isinstance(export.view, ImageView):
             write_images(export.view, scratch)
         lines = {} if origin.lines is None else {"line": origin.lines}
@@ -85,7 +101,14 @@ def save_result(result: FitRecord, folder: Path, origin: Origin | None = None) -
         if origin.case is not None:
             (scratch / "case.toml").write_text(origin.case, encoding="utf-8")
         readings = Readings(
-            np.column_stack(list(table.values())), measured, fitted, used, list(origin.names), origin.truth
+            np.column_stack(list(table.values())),
+            measured,
+            fitted,
+            used,
+            list(origin.names),
+            origin.truth,
+            (ends["low"], ends["high"]) if ends else (measured, measured),
+            summary.get("unit", ""),
         )
         page = result_page(export, readings, summary, origin.settings)
         (scratch / "report.html").write_text(page, encoding="utf-8")
@@ -95,6 +118,16 @@ def save_result(result: FitRecord, folder: Path, origin: Origin | None = None) -
             export.write_fields(scratch)
         on_root(comm, lambda: write(scratch))
     return folder / "report.html"
+
+
+def _degrees(columns: dict[str, Array], crs: str | None, line: Line | None) -> dict[str, Array]:
+    """The longitude and latitude of each row, if it is on a map."""
+    if crs is None or "x" not in columns:
+        return {}
+    points = (
+        np.column_stack([columns["x"], columns["y"]]) if line is None else line[0] + np.outer(columns["x"], line[1])
+    )
+    return dict(zip(("lon", "lat"), earth.transformed(points, crs, earth.DEGREES).round(10).T, strict=True))
 
 
 def _plain_export(result: FitRecord) -> Export:
@@ -159,6 +192,7 @@ def _summary(result: FitRecord, export: Export, origin: Origin) -> dict[str, Any
             "ranks": comm.size,
             "seconds": result.seconds,
             "warnings": [*result.warnings, *export.warnings],
+            **({} if export.crs is None else {"crs": export.crs}),
             **export.facts,
             **origin.facts,
             **result.details,

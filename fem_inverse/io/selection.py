@@ -38,6 +38,7 @@ def where_rows(table: Table, where: Where | None) -> Table:
                 )
             kept |= found
         table = table.select(np.array([cell in kept for cell in cells]), "not chosen by --where")
+        table.part = f"{table.part}, {table.label(column)} {' or '.join(values)}".lstrip(", ")
     return table
 
 
@@ -99,7 +100,7 @@ def require_one_quantity(table: Table, points: Array, taken: Sequence[int | None
         present = [(place, _folded(cell)) for place, cell in zip(places, cells, strict=True) if not is_missing(cell)]
         kinds = {kind for _, kind in present}
         shared = sum(count > 1 for count in Counter(place for place, _ in set(present)).values())
-        example = f"--where '{table.names[column] or column + 1}={next((c for c in reversed(cells) if c), '')[:40]}'"
+        example = f"--where '{table.names[column] or column + 1}={next((c for c in cells if c), '')[:40]}'"
         if column in dates or stamps.is_stamp(cells[0]):
             if shared:
                 table.warnings.append(

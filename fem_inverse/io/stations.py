@@ -2,44 +2,51 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
-from fem_inverse.io.coordinates import data_columns, named_axis
-from fem_inverse.io.sensors import Sensors, table_sensors, value_column
-from fem_inverse.io.table import MISSING_CODES, ColumnKey, Table, plain
+from fem_inverse.io import headings
+from fem_inverse.io.coordinates import data_columns, degree_columns, is_length, named_axis
+from fem_inverse.io.readings import value_column
+from fem_inverse.io.sensors import Choices, Sensors, readings_and_positions, table_sensors
+from fem_inverse.io.table import ColumnKey, Table, listed_lines
 from fem_inverse.io.table_formats import read_table
+from fem_inverse.io.units import conversion
 
-_METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048}
+_HEIGHT = r"(station |ground )?(height|elevation|elev|altitude|alt|topo(graphy)?|dem)( m| km| ft)?"
+_Z = r"(station )?z( m| km| ft)?"
+_ANOMALY = r".*(anomaly|gravity|bouguer|residual|mgal|free ?air).*|d?gz?( \w+)?|grav|cba|sba|faa"
 
 
 @dataclass(frozen=True)
 class Stations:
-    """In metres."""
+    """In metres and mGal, but for positions in degrees."""
 
     readings: Sensors
     heights: Array | None
 
 
 def _named(table: Table, pattern: str, taken: Sequence[int | None]) -> int | None:
-    found = [j for j in table.numeric() if j not in taken and re.fullmatch(pattern, plain(table.names[j]))]
+    found = table.headed(pattern, [j for j in table.numeric() if j not in taken])
     return found[0] if len(found) == 1 else None
 
 
-def _metres(table: Table, column: int, unit: float) -> float:
-    """The unit in a column's heading, if it has one."""
-    words = re.split(r"[\W_]+", f"{table.names[column]} {table.units[column]}".casefold())
-    return next((_METRES[word] for word in words[1:] if word in _METRES), unit)
+def _metres(unit: str, default: float) -> float:
+    return (conversion(unit, "m") or (default,))[0] if unit else default
+
+
+def _metres_of(table: Table, column: int, default: float) -> float:
+    return _metres(table.unit(column), default) if is_length(table, column, table.unit(column)) else default
 
 
 def _places(table: Table, x: ColumnKey | None, y: ColumnKey | None, taken: list[int | None]) -> list[int]:
-    """One column for a profile, or two for a map."""
+    """One column for a profile, or two for a map. The first of `taken` is that of the readings, if it is known."""
     given = [None if key is None else table.find(key) for key in (x, y)]
     free = [j for j in table.numeric() if j not in (*taken, *given)]
     first, second = (named_axis(table, axis, free) if j is None else j for axis, j in zip("xy", given, strict=True))
@@ -50,75 +57,95 @@ def _places(table: Table, x: ColumnKey | None, y: ColumnKey | None, taken: list[
         rest = rest if taken[0] is not None else rest[:-1]
         if second is not None or len(rest) not in (1, 2):
             raise InputError(
-                "cannot tell which columns hold the position; give --x for a profile, and --y too for a map. "
-                f"The numeric columns are {table.described(table.numeric())}",
+                "cannot tell which columns hold the position; give --x for a profile, and --y too for a map, or "
+                f"another table with --positions. The numeric columns are {table.described(table.numeric())}",
                 table.path,
             )
         if any(table.names):
             table.warnings.append(f"{table.path.name}: took column {table.described(rest)} as the position.")
         return rest
-    if re.match("lon|lng|lat", plain(table.names[first])):
-        raise InputError("the positions are in degrees; project them to metres first, as in UTM", table.path)
+    if second is None and table.headed(f"{headings.LONGITUDE}|{headings.LATITUDE}", [first]):
+        raise InputError("positions in degrees need both the longitude and the latitude; give --x and --y", table.path)
     return [first] if second is None else [first, second]
 
 
-def _read(
-    table: Table, places: list[int], value: int, error: ColumnKey | None, unit: float, codes: Sequence[float]
-) -> Sensors:
-    chosen: dict[str, ColumnKey | None] = {axis: j + 1 for axis, j in zip("xy", places, strict=False)}
-    found = table_sensors(table, value + 1, chosen, error, "xy"[: len(places)], (*MISSING_CODES, *codes))
-    return replace(found, points=found.points * [_metres(table, j, unit) for j in places])
+def _in_metres(found: Sensors, unit: float) -> Sensors:
+    if found.degrees:
+        return found
+    return replace(found, points=found.points * [_metres(each, unit) for each in found.length_units], length_units=())
 
 
-def read_stations(
-    path: Path,
-    unit: float,
-    *,
-    value: ColumnKey | None = None,
-    x: ColumnKey | None = None,
-    y: ColumnKey | None = None,
-    height: ColumnKey | None = None,
-    error: ColumnKey | None = None,
-    missing: Sequence[float] = (),
-    decimal: str | None = None,
-) -> Stations:
-    """`unit` is the metres in a length whose heading does not say. A `height` of "none" ignores that column."""
-    table = read_table(path, decimal)
-    flat = isinstance(height, str) and height.strip().lower() == "none"
-    taken = [None if key is None else table.find(key) for key in (value, error, None if flat else height)]
-    if taken[2] is None:
-        others = [*taken, *(table.find(key) for key in (x, y) if key is not None)]
-        taken[2] = _named(table, r"(station )?(z|height|elevation|elev|altitude)( m| km| ft)?", others)
-    places = _places(table, x, y, taken)
-    column = taken[0]
-    if column is None:
-        column = _named(table, r".*(anomaly|gravity|bouguer|residual|mgal).*|d?gz?", [*places, *taken])
-    readings = _read(
-        table, places, value_column(table, [*places, *taken]) if column is None else column, error, unit, missing
-    )
-    if flat or taken[2] is None:
-        return Stations(readings, None)
-    heights = table.numbers(taken[2], (*MISSING_CODES, *missing))[np.isin(table.lines, readings.lines)]
+def _height_column(table: Table, taken: list[int | None], has_anomaly: bool) -> int | None:
+    """Z is a height only beside an anomaly: a gridding program gives that name to whatever it maps."""
+    free = [j for j in table.numeric() if j not in taken]
+    found = table.headed(_HEIGHT, free)
+    others = set(data_columns(table)) & set(free) - set(table.headed(f"{_HEIGHT}|{_Z}|{headings.CONTEXT}"))
+    others -= {named_axis(table, axis, free) for axis in "xy" if not taken[2 + "xy".index(axis)]}
+    if has_anomaly or others - {j - 1 for j in map(int, filter(None, degree_columns(table).values()))}:
+        found += [j for j in table.headed(_Z, free) if not conversion(table.unit(j) or "m", "mGal")]
+    if len(found) > 1:
+        raise InputError(
+            f"the stations' heights could be in column {table.described(sorted(found))}; "
+            "choose one with --height, or give --height none",
+            table.path,
+        )
+    return found[0] if found else None
+
+
+def read_stations(path: Path, unit: float, *, height: ColumnKey | None = None, **options: Any) -> Stations:
+    """`unit` is the metres in a length whose heading does not say. A `height` of "none" ignores that column.
+
+    The `options` are `Choices`.
+    """
+    choices = Choices(**options, unit="mGal")
+    table, listed = readings_and_positions(path, choices)
+    source, flat = listed or table, isinstance(height, str) and height.strip().lower() == "none"
+    value, error = (None if key is None else table.find(key) for key in (choices.value, choices.error))
+    x, y = (None if key is None else source.find(key) for key in (choices.x, choices.y))
+    taken = [value, error] if listed is None else [-1, None]
+    if height is not None and not flat:
+        level: int | None = source.find(height)
+    elif flat:
+        level = _named(source, _HEIGHT, [*taken, x, y])
+    else:
+        level = _height_column(source, [*taken, x, y], taken[0] is not None)
+    columns = _places(source, choices.x, choices.y, [*taken, level])
+    if value is None:
+        others = [error] if listed else [*columns, error, level]
+        value = _named(table, _ANOMALY, others)
+        value = value_column(table, others) if value is None and listed is None else value
+    readings, rows = table_sensors(table, listed, columns, "xy", value, choices)
+    if flat or level is None:
+        return Stations(_in_metres(readings, unit), None)
+    heights = (source.numbers(level, choices.codes) * _metres_of(source, level, unit))[rows]
     if np.isnan(heights).any():
-        line = int(readings.lines[np.isnan(heights)][0])
-        raise InputError("this station has no height; fill it in, or give --height none", path, line)
-    return Stations(readings, heights * _metres(table, taken[2], unit))
+        raise source.refuse("this station has no height; fill it in, or give --height none", rows[np.isnan(heights)])
+    uses = f"{readings.columns}; heights from {source.label(level)}"
+    return Stations(_in_metres(replace(readings, columns=uses, warnings=list(table.warnings)), unit), heights)
 
 
-def read_boreholes(path: Path, unit: float, decimal: str | None = None) -> tuple[Sensors, bool]:
-    """In metres; and whether the values are the interface's elevations, and not its depths."""
+def read_boreholes(path: Path, unit: float, decimal: str | None = None, degrees: bool = False) -> tuple[Sensors, bool]:
+    """In metres; and whether the values are the interface's elevations, and not its depths.
+
+    With `degrees`, a table that has both kinds of coordinates gives its longitude and latitude.
+    """
     table = read_table(path, decimal)
     depth, elevation = _named(table, r".*depth.*", []), _named(table, r"z( \w+)?|.*(elevation|altitude).*", [])
     column = elevation if depth is None else depth
-    places = _places(table, None, None, [column, elevation])
+    given = degree_columns(table) if degrees else {}
+    columns = _places(table, given.get("x"), given.get("y"), [column, elevation])
     if column is None:
-        rest = [j for j in data_columns(table) if j not in places]
+        rest = [j for j in data_columns(table) if j not in columns]
         if len(rest) != 1:
             raise InputError("cannot tell which column holds the depth; head it 'depth', or 'elevation'", path)
         column = rest[0]
-    holes = _read(table, places, column, None, unit, ())
+    holes = table_sensors(table, None, columns, "xy", column, Choices())[0]
+    if holes.limits is not None:
+        lines = holes.lines[holes.limits[0] < holes.limits[1]]
+        raise InputError(f"a borehole needs a depth, not a limit; delete {listed_lines(lines)}", path, int(lines[0]))
     if column != elevation and (holes.values < 0).any():
         raise InputError(
             "a depth counts downwards, and cannot be negative", path, int(holes.lines[holes.values < 0][0])
         )
-    return replace(holes, values=holes.values * _metres(table, column, unit)), column == elevation
+    metres = _metres(holes.unit, unit) if is_length(table, column, holes.unit) else unit
+    return _in_metres(replace(holes, values=holes.values * metres), unit), column == elevation

@@ -35,6 +35,12 @@ def listed_lines(lines: Sequence[int] | Array, most: int = 10) -> str:
     return f"line{'s' * (len(lines) > 1)} {shown}" + (f" and {len(lines) - most} more" if len(lines) > most else "")
 
 
+def account(what: str, used: int, skipped: dict[str, int], remark: str = "") -> str:
+    reasons = ", ".join(f"{count} {reason}" for reason, count in skipped.items() if count)
+    left = f"{sum(skipped.values())} skipped ({reasons})" if reasons else "none skipped"
+    return f"Read {what}; {used} row{'s' * (used != 1)} used{f' ({remark})' * bool(remark)}, {left}."
+
+
 @dataclass
 class Table:
     """Cells as text, by column. `lines` holds each row's line number; a name is empty if there is no header.
@@ -62,9 +68,7 @@ class Table:
 
     def account(self, uses: Sequence[str], used: int) -> str:
         """One line on what was read."""
-        reasons = ", ".join(f"{count} {reason}" for reason, count in self.skipped.items() if count)
-        skipped = f"{sum(self.skipped.values())} skipped ({reasons})" if reasons else "none skipped"
-        return f"Read {self.title}: {', '.join(uses)}; {used} row{'s' * (used != 1)} used, {skipped}."
+        return account(f"{self.title}: {', '.join(uses)}", used, self.skipped)
 
     @property
     def title(self) -> str:

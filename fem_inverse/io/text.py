@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import codecs
+import io
 import re
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from fem_inverse.core.errors import InputError
 
 MEGABYTE = 2**20
+ZIP, OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -39,9 +44,31 @@ def read_bytes(path: Path, limit: int) -> bytes:
         raise InputError(f"cannot read it: {error.strerror}", path) from error
 
 
+@contextmanager
+def explained(path: Path, kind: str) -> Iterator[None]:
+    """Whatever goes wrong in reading this kind of file becomes an `InputError`."""
+    try:
+        yield
+    except (InputError, ImportError):
+        raise
+    except Exception as error:  # libraries raise many kinds on a damaged file
+        cause = str(error) or "it is damaged, or not what its name says"
+        raise InputError(f"cannot read this {kind}: {cause}; export it again", path) from error
+
+
+def unzipping(data: bytes, path: Path, limit: int) -> zipfile.ZipFile:
+    """The archive, unless it unpacks to more than `limit`. No member is read past the size that it states."""
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    if (size := sum(member.file_size for member in archive.infolist())) > limit:
+        raise InputError(
+            f"it unpacks to {size // MEGABYTE} MB, and the limit for this kind of file is {limit // MEGABYTE} MB", path
+        )
+    return archive
+
+
 def decode(data: bytes, path: Path) -> str:
     """Text in the encoding that the file marks; else UTF-8; else the Western Windows code page."""
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+    if data.startswith((ZIP, OLD_OFFICE, b"\x1f\x8b")):
         raise InputError("this is a workbook or an archive; save or unpack it as a text file", path)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     head = data[:400]

@@ -25,6 +25,7 @@ _SPELLINGS = {
     "milligalileo": "mgals?|milligals?",
     "microgalileo": "[uμ]gals?|microgals?",
     "micrometer / second ** 2": "g\\.?u\\.?|gravity units?",
+    "eotvos": "e[oö]tv[oö]s|eo",
     "percent": "%|percent|pct",
     "ppm": "ppm",
     "ppb": "ppb",
@@ -32,7 +33,7 @@ _SPELLINGS = {
 _MASS_PER = re.compile(r"(?P<mass>[kmuμnp]?g|mcg)(?:[/ ]|(?=l$))(?P<per>[dm]?l|k?g|[cd]?m\^?3)(?:\^?-1)?")
 _BRACKETED = re.compile(r"[\[(]\s*([^\])]*?)\s*[\])]")
 # Alone after a name, these more often number a sensor or mean a word than give a unit.
-_DOUBTFUL = re.compile(r"[cfk]|mi|dd|o[cfk]\w", re.IGNORECASE)
+_DOUBTFUL = re.compile(r"[cfk]|mi|eo|(?-i:of|ok|OK)", re.IGNORECASE)
 _NO_UNIT = re.compile(r"[^\W\d_]{4,}(?!.*/)|[^\W\d_]{2,}[ -]?\d{2}|^[\d\W]*$|^[xyz]$|[:#]")
 
 
@@ -69,6 +70,7 @@ def _registry() -> Any:
 
     registry = pint.UnitRegistry(on_redefinition="ignore")
     registry.define("ppb = 1e-9")
+    registry.define("eotvos = 1e-9 / second ** 2")
     return registry
 
 
@@ -82,6 +84,11 @@ def _parsed(unit: str) -> Any:
         return _registry().Unit(text.replace(".", " ").replace("·", " "))
     except Exception:  # its parser raises many kinds
         return None
+
+
+def is_unit(text: str) -> bool:
+    """A single letter is more often a label."""
+    return usual(text) is not None or "/" in text or (len(text) > 1 and _parsed(text) is not None)
 
 
 def same_unit(unit: str, other: str) -> bool:

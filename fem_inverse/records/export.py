@@ -62,6 +62,7 @@ class Export:
     given, replaces the coordinates of the readings in fit.csv, and `order` is then that of its rows.
     `deviation` and each of `samples` have the rows of `solution`. With `logarithmic`, the deviation is that
     of the value's natural logarithm. `tables` holds the columns of any further CSV files, by their names.
+    `crs` is the map that x and y are on.
     """
 
     title: str
@@ -76,6 +77,7 @@ class Export:
     samples: Sequence[Array] = ()
     logarithmic: bool = False
     tables: dict[str, dict[str, Array]] = field(default_factory=dict)
+    crs: str | None = None
 
 
 @runtime_checkable

@@ -56,7 +56,7 @@ def map_grid(points: Array, count: int) -> tuple[Figure, list[Axes]]:
     return figure, list(figure.subplots(1, count, squeeze=False).flat)
 
 
-def field_figure(view: MeshView, sensors: Array, measured: Array, quantity: str) -> Figure:
+def field_figure(view: MeshView, sensors: Array, measured: Array, limits: tuple[Array, Array], quantity: str) -> Figure:
     """The unknown, and beside it the state with the readings in the same colours."""
     (unknown, solution), (_, state) = list(view.fields.items())[:2]
     few = len(sensors) <= MOST_MARKERS
@@ -72,8 +72,17 @@ def field_figure(view: MeshView, sensors: Array, measured: Array, quantity: str)
         axes.set_title(title)
     if few:
         panels[0].scatter(*sensors.T, s=2, c="0.25", alpha=0.5, linewidths=0)
-        panels[1].scatter(*sensors.T, s=22, c=measured, edgecolors="white", linewidths=0.6, **scales[1])
-        panels[1].set_title(f"{titles[1]} (dots: measured)")
+        low, high = limits
+        kinds = {
+            ("o", 22, "dots: measured"): low == high,
+            ("v", 48, "▽ below a limit"): (low < high) & (high < np.inf),
+            ("^", 48, "△ over range"): high == np.inf,
+        }
+        for (marker, size, _), rows in kinds.items():
+            style = {"marker": marker, "s": size, "edgecolors": "white", "linewidths": 0.6}
+            panels[1].scatter(*sensors[rows].T, c=measured[rows], **style, **scales[1])
+        shown = [label for (*_, label), rows in kinds.items() if rows.any()]
+        panels[1].set_title(titles[1] + (" " if len(shown) == 1 else "\n") + f"({', '.join(shown)})")
     return figure
 
 

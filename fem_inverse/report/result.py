@@ -57,10 +57,14 @@ class Readings:
     used: Array
     names: list[str]
     truth: Array | None
+    limits: tuple[Array, Array]
+    unit: str
 
     @property
     def quantity(self) -> str:
-        return self.names[0] if len(self.names) == 1 else "reading"
+        name = self.names[0] if len(self.names) == 1 else "reading"
+        # The heading's own unit may be the one that was converted.
+        return name if self.unit in name else f"{name.partition('(')[0].partition('[')[0].strip()} ({self.unit})"
 
 
 def result_page(export: Export, readings: Readings, summary: dict[str, Any], settings: dict[str, Any]) -> str:
@@ -84,7 +88,10 @@ def result_page(export: Export, readings: Readings, summary: dict[str, Any], set
         page.figure(figure, "The interface, the anomaly and the boreholes")
     elif isinstance(export.view, MeshView) and export.view.points.shape[1] > 1:
         used = readings.used
-        figure = field_figure(export.view, readings.positions[used], readings.measured[used], readings.quantity)
+        low, high = (end[used] for end in readings.limits)
+        figure = field_figure(
+            export.view, readings.positions[used], readings.measured[used], (low, high), readings.quantity
+        )
         page.figure(figure, "The solution and the state that it gives")
     elif isinstance(export.view, SeriesView):
         names = readings.names or [f"sensor {n + 1}" for n in range(export.view.sensors)]
@@ -142,14 +149,23 @@ def _curve_figure(solution: dict[str, Array]) -> Figure:
 
 def _fit_figure(readings: Readings, view: Any) -> Figure:
     used = np.flatnonzero(readings.used)
-    residuals = (readings.fitted - readings.measured)[used]
+    misses = readings.fitted - readings.fitted.clip(*readings.limits)
+    residuals = misses[used]
     drawn = used[:: len(used) // _MOST_DOTS + 1]
     measured, fitted = readings.measured[drawn], readings.fitted[drawn]
     size, peak = 16 if len(drawn) <= MOST_MARKERS else 3, np.abs(residuals).max() or 1.0
     figure = new_figure(10.5, 3.6)
     left, middle, right = figure.subplots(1, 3)
     left.axline((measured[0], measured[0]), slope=1, color="0.6", linewidth=1)
-    left.scatter(measured, fitted, s=size, linewidths=0)
+    low, high = (end[drawn] for end in readings.limits)
+    left.scatter(measured[low == high], fitted[low == high], s=size, linewidths=0)
+    for rows, ends, marker, label in (
+        ((low < high) & (high < np.inf), high, "<", "below this limit"),
+        (high == np.inf, low, ">", "over this range"),
+    ):
+        if rows.any():
+            left.scatter(ends[rows], fitted[rows], s=2 * size, marker=marker, c="none", edgecolors="C1", label=label)
+            left.legend(fontsize=8)
     left.set(xlabel=f"measured {literal(readings.quantity)}", ylabel="fitted")
     middle.hist(residuals, bins=np.linspace(-peak, peak, 22))
     middle.set(xlabel="fitted − measured", ylabel="readings")
@@ -161,15 +177,15 @@ def _fit_figure(readings: Readings, view: Any) -> Figure:
             "edgecolors": "0.5",
             "linewidths": 0.3 * (size > 3),
         }
-        dots = right.scatter(*readings.positions[drawn, :2].T, s=size, c=fitted - measured, **colours)
+        dots = right.scatter(*readings.positions[drawn, :2].T, s=size, c=misses[drawn], **colours)
         figure.colorbar(dots, label="fitted − measured")
         frame(right, view.points[:, :2], view.axes)
     elif isinstance(view, SeriesView):
-        right.scatter(view.times[drawn // view.sensors], fitted - measured, s=min(size, 6), linewidths=0)
+        right.scatter(view.times[drawn // view.sensors], misses[drawn], s=min(size, 6), linewidths=0)
         right.set_ylabel("fitted − measured")
         time_axis(right, view.times)
     else:
-        right.scatter(readings.positions[drawn, 0], fitted - measured, s=size, linewidths=0)
+        right.scatter(readings.positions[drawn, 0], misses[drawn], s=size, linewidths=0)
         right.set(xlabel="position", ylabel="fitted − measured")
     return figure
 

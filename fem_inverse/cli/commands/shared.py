@@ -66,6 +66,19 @@ FIT = (
     choice("method", ("auto", "working-set", "state", "matrix-free"), "form of the Newton step", "auto"),
 )
 
+PLACES = (
+    Setting("positions", file_path, "FILE", "take the coordinates from this table, by the names that both have"),
+    Setting("positions_sheet", name_or_number, "SHEET", "the sheet that has them, if that is a workbook"),
+    Setting(
+        "crs",
+        name_or_number,
+        "CODE|none",
+        "the map that x and y are on, such as EPSG:32632, and to which degrees are projected "
+        "(default: the file's, or one centred on the site); none takes degrees as lengths",
+    ),
+    Setting("geotiff", switch, "", "also write a 2D result as solution.tif, for GIS"),
+)
+
 NONLINEAR_FIT = choice(
     "fit",
     ("l2", "linf", "huber", "auto"),
