@@ -46,6 +46,12 @@ class Job:
         # What went wrong after the fit. It is raised once that is safely written.
         self.late_error: FemInverseError | None = None
         self._read: list[str] = []
+        # Only a case file that a run wrote has every default spelled out.
+        self.is_repeat = case_file is not None and all(
+            s.name in given for s in command.settings if s.default is not None
+        )
+        # What the case file needs, besides the settings, to repeat this run.
+        self.resolved: dict[str, Any] = {}
         self.out: Path = self.settings["out"] or Path("results")
         earlier = on_root(self.comm, lambda: earlier_settings(self.out)) if self.settings["resume"] else {}
         self.settings |= implied(command, self.settings, earlier)
@@ -85,7 +91,8 @@ class Job:
 
     def _identity(self) -> dict[str, Any]:
         """Files count by their contents, so that a project can move between two runs."""
-        settings = stored(self.settings, self.out)
+        # No map at all is what the first release's checkpoints had.
+        settings = stored({k: v for k, v in self.settings.items() if (k, v) != ("crs", "none")}, self.out)
         named = {name: value for name, value in self.settings.items() if name in settings and paths_in(value)}
         identity = {
             name: with_paths(value, lambda path: checksum(path) if path.is_file() else "folder")
@@ -154,7 +161,7 @@ class Job:
                 if self.settings[name] is not None and not anywhere(self.comm, result.solution != bound):
                     result.warnings.append(f"The solution lies on its {name} bound everywhere; check --{name}.")
         settings = stored(self.settings, self.out)
-        case = case_text(self.command, settings) if self._writes_case else None
+        case = case_text(self.command, self.resolved | settings) if self._writes_case else None
         shown = {
             name: with_paths(self.settings[name], lambda path: path.name) if paths_in(self.settings[name]) else value
             for name, value in settings.items()

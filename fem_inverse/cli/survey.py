@@ -23,8 +23,11 @@ def mesh_and_sensors(job: Job) -> tuple[Site, dict[str, Any]]:
     """Also returns what the summary says of the table."""
     settings = job.settings
     options = table_choices(job) | job.chosen("crs", "mesh_unit")
+    if job.is_repeat:  # a run that projected degrees says so in its case file, and the first release never did
+        options.setdefault("crs", "none")
     site = read_site(settings["mesh"], settings["sensors"], size=settings["mesh_size"], **options)
     job.announce(site.sensors.account, site.account)
+    job.resolved |= {} if site.domain.crs is None else {"crs": "auto"}
     if settings["geotiff"]:
         require_plan(site.domain.axes)
     return site, table_facts(site.sensors) | {"outside": site.sensors.skipped.get(OUTSIDE, 0)}

@@ -18,11 +18,13 @@ NO_MAP = "none"
 
 @dataclass(frozen=True)
 class Chart:
-    """Attributes:
-    crs: The map that the model is on, if any.
-    unit: The model's unit of length, or empty if it is that of the tables.
-    plain: The system of columns headed x and y.
-    degrees: That of longitudes and latitudes; `NO_MAP` takes them as lengths.
+    """The systems of coordinates of one run.
+
+    Attributes:
+        crs: The map that the model is on, if any.
+        unit: The model's unit of length, or empty if it is that of the tables.
+        plain: The system of columns headed x and y.
+        degrees: That of longitudes and latitudes; `NO_MAP` takes them as lengths.
     """
 
     crs: str | None = None
@@ -36,7 +38,9 @@ class Chart:
         return self.plain is not None and earth.is_geographic(self.plain)
 
     def placed(self, sensors: Sensors, path: Path) -> Sensors:
-        sensors = replace(sensors, degrees=False) if self.degrees == NO_MAP else checked_degrees(sensors, path)
+        if self.degrees == NO_MAP and sensors.degrees:
+            sensors = replace(sensors, degrees=False, columns=f"{sensors.columns}, taken as lengths")
+        sensors = checked_degrees(sensors, path)
         source = self.degrees if sensors.degrees else self.plain
         if source is not None and self.crs is None:
             raise InputError(
@@ -44,12 +48,12 @@ class Chart:
                 "such as --crs EPSG:32632",
                 path,
             )
-        is_round = source is not None and earth.is_geographic(source)
-        if is_round and (any(sensors.length_units[:2]) or not earth.could_be_degrees(sensors.points)):
+        in_degrees = source is not None and earth.is_geographic(source)
+        if in_degrees and (any(sensors.length_units[:2]) or not earth.could_be_degrees(sensors.points)):
             raise InputError(
                 "the site is in degrees, but this table's x and y are not; name their map with --crs", path
             )
-        wanted = [self.unit if source is None or is_round else earth.unit_of(source)] * 2 + [self.unit]
+        wanted = [self.unit if source is None or in_degrees else earth.unit_of(source)] * 2 + [self.unit]
         factors = [_factor(unit, target, path) for unit, target in zip(sensors.length_units, wanted, strict=False)]
         points, columns = sensors.points * (factors or 1.0), sensors.columns
         if source is not None and self.crs is not None:
@@ -68,8 +72,8 @@ def _factor(unit: str, target: str, path: Path) -> float:
 
 def given_crs(crs: str | int | None) -> str | None:
     """What the user named, in its usual form."""
-    text = str(crs).strip()
-    return None if crs is None else NO_MAP if text.lower() == NO_MAP else earth.known_crs(text)
+    text = "auto" if crs is None else str(crs).strip()
+    return None if text.lower() == "auto" else NO_MAP if text.lower() == NO_MAP else earth.known_crs(text)
 
 
 def chart_for(own: str | None, crs: str | None, extent: np.ndarray, unit: str = "") -> Chart:

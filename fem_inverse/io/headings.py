@@ -40,7 +40,8 @@ LATITUDE = rf"{_BEFORE_DEGREES}(lat|latitude?|latitudine|breitengrad|geogr\w* br
 # Text that may differ between two readings of one thing.
 REMARK = (
     rf"{IDENTIFIER}|{UNIT}|{COORDINATE_UNIT}|{SIGN}|{QUALIFIER}|{DETECTED}|{CENSORED}|"
-    r"(\w+ )?(comments?|notes?|lab(oratory)?|method|by|sampler|analyst|rep(licate)?|repeat|dup(licate)?|run|qc|status|sample ?type)"
+    r"(\w+ )?(comments?|notes?|lab(oratory)?|method|by|sampler|analyst"
+    r"|rep(licate)?|repeat|dup(licate)?|run|qc|status|sample ?type)"
 )
 # Numbers that say where or how a reading was taken. They are the reading only if nothing else can be.
 CONTEXT = (

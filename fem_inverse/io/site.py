@@ -80,28 +80,28 @@ def read_site(
     def settle() -> tuple[Outline, str | None, Chart, Sensors]:
         outline = read_outline(file, choices.decimal) if box is None else Outline.around(box, earth.crs_beside(file))
         outline = replace(outline, unit=mesh_unit or outline.unit)
-        found = sensors_of(table, choices, axes, degrees=named is None and outline.looks_round)
+        found = sensors_of(table, choices, axes, degrees=named is None and outline.looks_geographic)
         found = found if named == NO_MAP else checked_degrees(found, table)
         outline, own = (outline, None) if named == NO_MAP else _system_of(outline, found, named, file)
         chart = chart_for(own, named, outline.box, outline.unit)
-        if own and earth.is_geographic(own) and _coverage(outline.box, found.points, round=True):
+        if own and earth.is_geographic(own) and _coverage(outline.box, found.points, degrees=True):
             chart = replace(chart, plain=own)  # then --crs only names the map to project to
         if not chart.unit and any(found.length_units):
             chart = replace(chart, unit=_likely_unit(outline.box if box is None else box, found, file))
         return outline, own, chart, chart.placed(found, table)
 
     outline, own, chart, found = on_root(comm, settle)
-    is_round = own is not None and earth.is_geographic(own)
+    in_degrees = own is not None and earth.is_geographic(own)
     if domain is None:
         stretch = np.array([np.cos(np.radians(outline.box[:, 1].mean())), 1]) * earth.METRES_PER_DEGREE
-        domain = meshed(comm, outline, file, size, stretch if is_round else None)
+        domain = meshed(comm, outline, file, size, stretch if in_degrees else None)
     else:
         domain.warnings += outline.warnings
     if own is not None and chart.crs is not None:
-        _put_on_map(domain, own, chart.crs, "" if is_round else outline.unit)
+        _put_on_map(domain, own, chart.crs, "" if in_degrees else outline.unit)
     found = inside(domain, found, table, choices.drop_outside)
     unit = f"lengths in {chart.unit}" + ", as in the table" * (not (own or outline.unit)) if chart.unit else ""
-    where = f"{'projected from degrees to' if is_round else 'on'} {earth.map_name(chart.crs)}" if chart.crs else ""
+    where = f"{'projected from degrees to' if in_degrees else 'on'} {earth.map_name(chart.crs)}" if chart.crs else ""
     return Site(domain, found, _account(domain, file, box is None, [unit, where]), chart)
 
 
@@ -120,19 +120,19 @@ def _system_of(outline: Outline, sensors: Sensors, named: str | None, path: Path
     """What the mesh's coordinates are, if anything tells. The outline comes back as it is to be meshed."""
     degrees = named if named and earth.is_geographic(named) else earth.DEGREES
     if outline.crs is not None:
-        is_round = earth.is_geographic(outline.crs)
-        if is_round and not earth.could_be_degrees(outline.box):
+        in_degrees = earth.is_geographic(outline.crs)
+        if in_degrees and not earth.could_be_degrees(outline.box):
             raise InputError("it claims to be in degrees, but its numbers are too large; correct its system", path)
-        return outline.unwrapped() if is_round else outline, outline.crs
+        return outline.unwrapped() if in_degrees else outline, outline.crs
     if (sensors.degrees or degrees == named) and not outline.unit:
         for turned in (outline, outline.mirrored()) if outline.may_be_mirrored else (outline,):
             if (
                 earth.could_be_degrees(turned.box)
-                and _coverage(turned.unwrapped().box, sensors.points, round=True) > _SPECK
+                and _coverage(turned.unwrapped().box, sensors.points, degrees=True) > _SPECK
             ):
                 return turned.unwrapped(), degrees
     in_lengths = any(sensors.length_units[:2]) and named is None
-    if outline.looks_round and not (in_lengths and _coverage(outline.box, sensors.points)):
+    if outline.looks_geographic and not (in_lengths and _coverage(outline.box, sensors.points)):
         if not sensors.degrees and named is None:
             outline.warnings.append(
                 f"{path.name} and the table's x and y were taken as degrees; if they are lengths, give --crs none."
@@ -144,18 +144,18 @@ def _system_of(outline: Outline, sensors: Sensors, named: str | None, path: Path
             "--crs EPSG:32632, or give --crs none to take the degrees as lengths",
             path,
         )
-    if outline.round_by_standard and named is None and earth.could_be_degrees(outline.box):
+    if outline.degrees_by_standard and named is None and earth.could_be_degrees(outline.box):
         outline.warnings.append(f"{path.name} was taken to be in lengths; if it is in degrees, give --crs EPSG:4326.")
     if named == degrees and not earth.could_be_degrees(outline.box):
         raise InputError("its coordinates are too large for degrees; give --crs the map that it is on", path)
     return outline, named
 
 
-def _coverage(box: Array, points: Array, round: bool = False) -> float:
+def _coverage(box: Array, points: Array, degrees: bool = False) -> float:
     """The share of the box's diagonal that the points in it span, or 0 if most are outside."""
     count = min(box.shape[1], points.shape[1])
     (low, high), points = box[:, :count], points[:, :count].copy()
-    if round:
+    if degrees:
         if not earth.could_be_degrees(points):
             return 0.0
         points[:, 0] = (points[:, 0] - low[0] + 1) % 360 + low[0] - 1

@@ -72,9 +72,9 @@ PLACES = (
     Setting(
         "crs",
         name_or_number,
-        "CODE|none",
+        "CODE|auto|none",
         "the map that x and y are on, such as EPSG:32632, and to which degrees are projected "
-        "(default: the file's, or one centred on the site); none takes degrees as lengths",
+        "(default: auto, the file's, or one centred on the site); none takes degrees as lengths",
     ),
     Setting("geotiff", switch, "", "also write a 2D result as solution.tif, for GIS"),
 )

@@ -40,20 +40,22 @@ Feature = tuple[Any, dict[str, Any]]
 
 @dataclass(frozen=True)
 class Outline:
-    """Attributes:
-    regions: For each name or number, its polygons. A polygon is its closed rings, one after the other.
-    crs, unit: What the file says of its coordinates.
-    headed_round: Whether they are headed as a longitude and a latitude.
-    round_by_standard: Whether the format prescribes those, which not every file obeys.
-    may_be_mirrored: Whether nothing says which of the two comes first.
+    """The areas of a site, in the coordinates of their file.
+
+    Attributes:
+        regions: For each name or number, its polygons. A polygon is its closed rings, one after the other.
+        crs, unit: What the file says of its coordinates.
+        headed_degrees: Whether they are headed as a longitude and a latitude.
+        degrees_by_standard: Whether the format prescribes those, which not every file obeys.
+        may_be_mirrored: Whether nothing says which of the two comes first.
     """
 
     regions: dict[str | int, list[Array]]
     warnings: list[str] = field(default_factory=list)
     crs: str | None = None
     unit: str = ""
-    headed_round: bool = False
-    round_by_standard: bool = False
+    headed_degrees: bool = False
+    degrees_by_standard: bool = False
     may_be_mirrored: bool = False
 
     @staticmethod
@@ -67,14 +69,14 @@ class Outline:
         return np.array([corners.min(axis=0), corners.max(axis=0)])
 
     @property
-    def looks_round(self) -> bool:
+    def looks_geographic(self) -> bool:
         """Whether it is in degrees. A local grid begins near zero; a site on the Earth is a speck far off."""
         if self.crs is not None:
             return earth.is_geographic(self.crs)
         box = self.box
         is_speck = 2 * np.ptp(box, axis=0).max() < np.abs(box).min(axis=0).max()
         return earth.could_be_degrees(box) and (
-            self.headed_round or (self.round_by_standard and is_speck and not self.unit)
+            self.headed_degrees or (self.degrees_by_standard and is_speck and not self.unit)
         )
 
     def mirrored(self) -> Outline:
@@ -147,7 +149,9 @@ def _from_geojson(text: str, path: Path) -> Outline:
         for each in document.get("features", [document])
     ]
     stated = ((document.get("crs") or {}).get("properties") or {}).get("name")
-    return replace(_from_features(features, path), crs=stated and earth.known_crs(stated, path), round_by_standard=True)
+    return replace(
+        _from_features(features, path), crs=stated and earth.known_crs(stated, path), degrees_by_standard=True
+    )
 
 
 def _from_wkt(text: str, path: Path) -> Outline:
