@@ -277,3 +277,18 @@ def test_a_phantom_of_known_activity_comes_back_in_becquerels(shared_path, monke
     assert again.regions[0] == pytest.approx(hot) and result.warnings == found["warnings"]
     assert plain.total == pytest.approx(SECONDS * again.total) and plain.values.max() > SECONDS * again.values.max()
     assert np.sort(table(out / "fit.csv")["fitted"]) == pytest.approx(np.sort(result.fitted))
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_a_single_slice_is_filtered_and_summed_in_counts(shared_path, monkeypatch):
+    monkeypatch.chdir(shared_path)
+    if WORLD.rank == 0:
+        files.write_interfile_scan(shared_path / "a.hs", files.blob_projector(rows=1))
+        np.save("halves.npy", 1 + (np.indices((24, 24))[0] >= 12))
+    WORLD.barrier()
+    assert main(["spect", "a.hs", "--correction=none", "--post-filter=10", "--labels=halves.npy", "--quiet"]) == 0
+    rows, image = table(shared_path / "results/regions.csv"), table(shared_path / "results/solution.csv")
+    assert rows["total_counts"] == pytest.approx([image["value"][side * image["x"] > 0].sum() for side in (-1, 1)])
+    assert image["value"].sum() == pytest.approx(files.blob_projector(rows=1)(np.zeros(1)).sum(), rel=0.01)
+    assert rows["volume_ml"] == pytest.approx([12 * 24 * 0.08] * 2)

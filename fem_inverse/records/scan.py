@@ -132,6 +132,12 @@ class Labels:
     files: list[Path]
     description: str
 
+    def image(self) -> Array:
+        """The label that fills most of each voxel, or 0, indexed [x, y, z]."""
+        image, entries = np.zeros(self.grid.shape, int), self.shares.tocoo()
+        image.flat[entries.col[entries.data >= 0.5]] = self.numbers[entries.row[entries.data >= 0.5]]
+        return image
+
 
 @dataclass(frozen=True)
 class Activity:
@@ -146,6 +152,7 @@ class Activity:
         decay_corrected: Whether the projections' file says that its counts were.
         regions: A row for each label. One that is wholly outside the grid has None for its amounts.
         warnings: Why its numbers may be wrong.
+        labels: Those of the regions, if there are any.
     """
 
     values: Array
@@ -156,6 +163,7 @@ class Activity:
     decay_corrected: bool = False
     regions: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    labels: Labels | None = None
 
     @property
     def unit(self) -> str:

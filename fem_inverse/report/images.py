@@ -65,9 +65,29 @@ def show_images(page: Page, view: ImageView) -> None:
         page.figure(_slabs_figure(view.activity), "The image in slabs from the feet to the head")
     for sentence in _meaning(view.activity):
         page.text(sentence)
-    if view.activity.regions:
+    if view.activity.labels:
+        page.figure(_labels_figure(view, view.activity.labels.image()), "The labels' outlines on the activity")
         header, *cells = _region_cells(view.activity)
         page.table(cells, header)
+
+
+def _labels_figure(view: ImageView, labels: Array) -> Figure:
+    """Cuts through the hottest labelled voxel, to show whether the labels lie where they should."""
+    activity, grid, figure = view.activity.values, view.activity.grid, new_figure(10.5, 3.4)
+    place = np.unravel_index(np.argmax(activity * (labels > 0)), grid.shape)
+    normals = (2, 1, 0) if grid.shape[2] > 1 else (2,)
+    for axes, normal in zip(figure.subplots(1, len(normals), squeeze=False).flat, normals, strict=True):
+        across, up = (axis for axis in range(3) if axis != normal)
+        picture, cut = (np.take(array, place[normal], normal) for array in (activity, labels))
+        title = f"Labels at {'xyz'[normal]} = {grid.axis(normal)[place[normal]]:.0f}"
+        shown = _show(axes, view, picture, (across, up), title, cmap="gray_r", vmax=_top(activity))
+        u, v = (grid.axis(a)[0] + grid.spacing[a] * (np.arange(grid.shape[a] + 1) - 0.5) for a in (across, up))
+        i, j = np.nonzero(np.diff(cut, axis=0, prepend=0, append=0))
+        axes.vlines(u[i], v[j], v[j + 1], "C3", linewidth=0.8)
+        i, j = np.nonzero(np.diff(cut, axis=1, prepend=0, append=0))
+        axes.hlines(v[j], u[i], u[i + 1], "C3", linewidth=0.8)
+    figure.colorbar(shown, shrink=0.7, label=view.activity.unit)
+    return figure
 
 
 def _meaning(image: Activity) -> list[str]:

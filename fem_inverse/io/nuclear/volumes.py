@@ -33,6 +33,8 @@ def read_volume(path: str | PathLike[str], grid: Grid, names: tuple[str, ...] = 
     sane = (np.abs(volume.affine) < 1e6).all() and np.linalg.svd(volume.affine[:3, :3], compute_uv=False)[-1] > 1e-4
     if not sane:
         raise InputError("its voxel sizes or its orientation cannot be right; correct its header", path)
+    if volume.shift is not None and not (np.abs(volume.shift) < 1e6).all():
+        raise InputError("its offsets cannot be right; correct its header", path)
     volume.affine = volume.affine.astype(float)
     volume.description = f"{NAMES[kind]}, {' × '.join(map(str, volume.values.shape))} voxels"
     return volume

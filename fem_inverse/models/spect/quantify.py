@@ -61,7 +61,9 @@ def quantify(
         doubts += _model_doubts(scan, attenuates, estimated) + _factor_doubts(scan, sensitivity, seconds)
     if post_filter is not None:
         values = smoothed(values, scan.grid, post_filter)
-    image = Activity(values, scan.grid, sensitivity, seconds, post_filter, "decay" in scan.corrected, warnings=doubts)
+    image = Activity(
+        values, scan.grid, sensitivity, seconds, post_filter, "decay" in scan.corrected, [], doubts, labels
+    )
     image.regions.extend(_regions(image, labels) if labels else ())
     outdated = result.image.warnings if result.image else ()
     result.image, result.warnings = image, [text for text in result.warnings if text not in outdated]
