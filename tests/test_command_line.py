@@ -10,9 +10,9 @@ from support import ROOT, WORLD, launch, real_input, relative, summary, table
 
 from fem_inverse import SourceProblem, fit_l2, fit_linf, read_mesh, read_sensors
 from fem_inverse.cli.main import main
-from fem_inverse.cli.survey import inside
 from fem_inverse.core.parallel import on_root
 from fem_inverse.io import results
+from fem_inverse.io.site import inside
 
 SOURCE = ["source", "aquifer.msh", "aquifer_wells.csv", "--diffusion", "sand=40", "--diffusion", "silt=15"]
 SOURCE += ["--velocity", "0.5,0", "--dirichlet", "inflow=0"]

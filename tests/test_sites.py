@@ -263,5 +263,6 @@ def test_a_real_record_goes_to_a_report_in_one_command(tmp_path, capsys):
         main(["source", str(tmp_path / "site.json"), record, "--positions", places, *where, f"--out={tmp_path}/a"]) == 0
     )
     assert re.match("Read .*in ug/l.*11 rows used .4 below a limit.*509 skipped", capsys.readouterr().out)
+    assert "differences for noise" in summary(tmp_path / "a")["warnings"][-1]
     assert main(["run", str(tmp_path / "a/case.toml"), f"--out={tmp_path}/b"]) == 0
     assert (tmp_path / "a/solution.csv").read_bytes() == (tmp_path / "b/solution.csv").read_bytes()

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_inverse.cli.job import Job
 from fem_inverse.cli.settings import constant_or_by_region
-from fem_inverse.cli.survey import mesh_and_sensors
+from fem_inverse.cli.survey import mesh_and_sensors, noise_warnings
 from fem_inverse.cli.uncertainty import assess, candidates_of
 from fem_inverse.core.errors import InputError
 from fem_inverse.fitting.fits import fit_nonlinear
@@ -36,7 +36,7 @@ def run(job: Job) -> None:
             result = job.solved(fit_nonlinear, model, sensors.readings, errors=sensors.errors, **options)
         else:
             result = job.fit(model, sensors.readings, sensors.errors, **options)
-        result.warnings[:0] = warnings
+        result.warnings[:0] = [*warnings, *noise_warnings(result, sensors)]
         assess(job, result, candidates=candidates)
         job.finish(result, [sensors.name], sensors.lines, facts)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from fem_inverse.cli.job import Job
 from fem_inverse.cli.settings import constant_or_by_region
-from fem_inverse.cli.survey import mesh_and_sensors
+from fem_inverse.cli.survey import mesh_and_sensors, noise_warnings
 from fem_inverse.cli.uncertainty import assess, candidates_of
 from fem_inverse.core.arrays import Array
 from fem_inverse.models.source import SourceProblem
@@ -27,7 +27,7 @@ def run(job: Job) -> None:
         candidates = candidates_of(job, site, model)
         totals = dict(_total(model, region) for region in settings["interval"] or [])
         result = job.fit(model, sensors.readings, sensors.errors)
-        result.warnings[:0] = sensors.warnings
+        result.warnings[:0] = [*sensors.warnings, *noise_warnings(result, sensors)]
         assess(job, result, totals, candidates)
         job.finish(result, [sensors.name], sensors.lines, facts)
 

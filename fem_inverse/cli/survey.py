@@ -5,10 +5,16 @@ from __future__ import annotations
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
+
 from fem_inverse.cli.job import Job
+from fem_inverse.fitting.result import Result
 from fem_inverse.io.geotiff import require_plan
 from fem_inverse.io.sensors import Choices, Sensors
 from fem_inverse.io.site import OUTSIDE, Site, read_site
+
+# Residuals of this share of the spread leave half of the variance unexplained.
+_UNEXPLAINED = 0.5**0.5
 
 
 def table_choices(job: Job) -> dict[str, Any]:
@@ -31,3 +37,19 @@ def mesh_and_sensors(job: Job) -> tuple[Site, dict[str, Any]]:
     if settings["geotiff"]:
         require_plan(site.domain.axes)
     return site, table_facts(site.sensors) | {"outside": site.sensors.skipped.get(OUTSIDE, 0)}
+
+
+def noise_warnings(result: Result, sensors: Sensors) -> list[str]:
+    """A few wells with very different readings look like pure noise, and the fit then passes through none."""
+    spread = float(np.std(sensors.values))
+    is_estimated = result.details.get("noise_given") is None and sensors.errors is None
+    if (
+        result.details.get("alpha_rule") != "auto"
+        or not is_estimated
+        or not result.residual_rms > _UNEXPLAINED * spread > 0
+    ):
+        return []
+    return [
+        f"The fit takes most of the readings' differences for noise: it misses them by {result.residual_rms:.3g} RMS, "
+        f"and they vary by {spread:.3g}. If they are more accurate than that, give --noise, and check the coefficients."
+    ]
