@@ -1,4 +1,4 @@
-"""Gmsh 2.2 and 4.1 files, text and binary.
+"""Gmsh 2.2, 4.0 and 4.1 files, text and binary.
 
 Gmsh's own module needs libGL, which cluster nodes lack. meshio refuses a file in which only some
 elements are in groups, and keeps one group for an element that is in several.
@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from pathlib import Path
 
 import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.io.mesh.raw import SHAPES, Block, RawMesh, renumbered
+from fem_inverse.io.mesh.source import Source
 from fem_inverse.io.text import decode
 
 # For each shape, Gmsh's element types and their node counts.
@@ -57,8 +57,21 @@ class _Section:
     def one(self, kind: str) -> int:
         return int(self.take(kind, 1)[0])
 
+    def numbered(self, count: int, width: int) -> tuple[Array, Array]:
+        """The numbers and coordinates of nodes that are each an int and `width` doubles."""
+        if count < 0 or not 3 <= width <= 6:
+            raise ValueError("a block of nodes has an impossible size")
+        if self.types is None:
+            rows = self.take("d", count * (1 + width)).reshape(count, 1 + width)
+            return rows[:, 0].astype(np.int64), rows[:, 1:4]
+        layout = [("tag", self.types["i"]), ("point", self.types["d"], width)]
+        records = np.frombuffer(self.body, layout, count, self.position)
+        self.position += records.nbytes
+        return records["tag"].astype(np.int64), records["point"][:, :3]
 
-def read_gmsh(data: bytes, path: Path) -> RawMesh:
+
+def read_gmsh(source: Source) -> RawMesh:
+    data, path = source.data(), source.path
     header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])[ \t]*\r?\n?", data[:10000])
     if header is None:
         data = decode(data, path).encode()
@@ -66,7 +79,7 @@ def read_gmsh(data: bytes, path: Path) -> RawMesh:
     if header is None:
         raise InputError("this is not a Gmsh mesh: it does not start with $MeshFormat", path, 1)
     version = header[1].decode(errors="replace")
-    if not (version.startswith("2") or version == "4.1"):
+    if not (version.startswith("2") or version in ("4", "4.0", "4.1")):
         raise InputError(f"Gmsh format {version} is not supported; save the mesh as version 4.1 or 2.2", path, 2)
     order = "<" if data[header.end() : header.end() + 1] == b"\x01" else ">"
     types = {"i": order + "i4", "s": f"{order}u{int(header[3])}", "d": order + "f8"} if header[2] == b"1" else None
@@ -90,14 +103,17 @@ def read_gmsh(data: bytes, path: Path) -> RawMesh:
             raise InputError("this mesh is partitioned; save it whole, and it will be partitioned on reading", path)
         listed = re.findall(r'\b(\d+)\s+(\d+)\s+"(.*)"', decode(section("PhysicalNames", False), path))
         names = {(int(dimension), int(number)): name for dimension, number, name in listed}
-        if version == "4.1":
-            entities = section("Entities", False)
-            groups = _entity_groups(_Section(entities, types)) if entities else {}
-            tags, points = _nodes_4(_Section(section("Nodes"), types))
-            elements = _elements_4(_Section(section("Elements"), types), groups)
+        if version.startswith("4"):
+            entities, early = section("Entities", False), version != "4.1"
+            groups = _entity_groups(_Section(entities, types), early) if entities else {}
+            tags, points = (_nodes_40 if early else _nodes_41)(_Section(section("Nodes"), types))
+            elements = _elements_4(_Section(section("Elements"), types), groups, early)
         else:
             tags, points = _nodes_2(section("Nodes"), types)
             elements = _elements_2(section("Elements"), types)
+        # A group may have a name and no elements.
+        empty = {0: "vertex", 1: "interval", 2: "triangle", 3: "tetrahedron"}
+        unused = [Block(empty[d], np.zeros((0, d + 1), int), [(name, n)]) for (d, n), name in names.items() if d < 4]
         blocks = []
         for code, nodes, numbers in elements:
             shape = _TYPES[code][0]
@@ -108,7 +124,7 @@ def read_gmsh(data: bytes, path: Path) -> RawMesh:
     except (ValueError, IndexError) as error:
         line = data.count(b"\n", 0, where[1]) + 1
         raise InputError(f"the ${where[0]} section is damaged: {error}; save the mesh again", path, line) from error
-    return RawMesh(points, blocks)
+    return RawMesh(points, blocks + unused)
 
 
 def _node_count(code: int) -> int:
@@ -117,19 +133,28 @@ def _node_count(code: int) -> int:
     return _TYPES[code][1]
 
 
-def _entity_groups(section: _Section) -> dict[tuple[int, int], list[int]]:
+def _entity_groups(section: _Section, early: bool) -> dict[tuple[int, int], list[int]]:
     groups = {}
     for dimension, count in enumerate(section.take("s", 4)):
         for _ in range(count):
             tag = section.one("i")
-            section.take("d", 6 if dimension else 3)
+            section.take("d", 6 if dimension or early else 3)
             groups[dimension, tag] = np.abs(section.take("i", section.one("s"))).tolist()
             if dimension:
                 section.take("i", section.one("s"))
     return groups
 
 
-def _nodes_4(section: _Section) -> tuple[Array, Array]:
+def _nodes_40(section: _Section) -> tuple[Array, Array]:
+    parts = []
+    for _ in range(section.take("s", 2)[0]):
+        _, dimension, parametric = section.take("i", 3).tolist()
+        parts.append(section.numbered(section.one("s"), 3 + dimension * parametric))
+    tags, points = zip(*parts, strict=True)
+    return np.concatenate(tags), np.concatenate(points)
+
+
+def _nodes_41(section: _Section) -> tuple[Array, Array]:
     tags, points = [], []
     for _ in range(section.take("s", 4)[0]):
         dimension, _, parametric = section.take("i", 3).tolist()
@@ -139,23 +164,20 @@ def _nodes_4(section: _Section) -> tuple[Array, Array]:
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_4(section: _Section, groups: dict[tuple[int, int], list[int]]) -> Elements:
+def _elements_4(section: _Section, groups: dict[tuple[int, int], list[int]], early: bool) -> Elements:
+    """`early` is version 4.0."""
     elements = []
-    for _ in range(section.take("s", 4)[0]):
-        dimension, entity, code = section.take("i", 3).tolist()
+    for _ in range(section.take("s", 2 if early else 4)[0]):
+        first, second, code = section.take("i", 3).tolist()
         count, width = section.one("s"), 1 + _node_count(code)
-        rows = section.take("s", count * width).reshape(count, width)
-        elements.append((code, rows[:, 1:], groups.get((dimension, entity), [])))
+        rows = section.take("i" if early else "s", count * width).reshape(count, width)
+        elements.append((code, rows[:, 1:], groups.get((second, first) if early else (first, second), [])))
     return elements
 
 
 def _nodes_2(body: bytes, types: dict[str, str] | None) -> tuple[Array, Array]:
     count, rest = body.lstrip().split(b"\n", 1)
-    if types is None:
-        rows = _Section(rest, None).take("d", 4 * int(count)).reshape(-1, 4)
-        return rows[:, 0].astype(np.int64), rows[:, 1:]
-    records = np.frombuffer(rest, [("tag", types["i"]), ("point", types["d"], 3)], int(count))
-    return records["tag"].astype(np.int64), records["point"]
+    return _Section(rest, types).numbered(int(count), 3)
 
 
 def _elements_2(body: bytes, types: dict[str, str] | None) -> Elements:

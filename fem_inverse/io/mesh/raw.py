@@ -69,7 +69,7 @@ class Block:
         """The same, where 0 stands for no group."""
         return self.by_tag(marks, np.unique(marks[marks != 0]))
 
-    def part(self, chosen: Array, *labels: Label) -> Block:
+    def part(self, chosen: Array | slice, *labels: Label) -> Block:
         return Block(self.shape, self.nodes[chosen], list(labels))
 
     def side(self, number: int) -> Block:

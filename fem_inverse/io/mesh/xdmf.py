@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import importlib.util
-import os
-import sys
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
-from fem_inverse.io.mesh.raw import Block, RawMesh, region_tags
+from fem_inverse.io.mesh.raw import Block, RawMesh, region_tags, scalar_fields
+from fem_inverse.io.mesh.source import Source, check_stored, import_h5py, parse_xml
 
 # XDMF's name for each cell type, its code in a mixed topology, its shape and its node count.
 _CELLS = (
@@ -39,25 +37,9 @@ _CELLS = (
 _TYPES = {key: (shape, count) for name, code, shape, count in _CELLS for key in (name, code)}
 
 
-def import_h5py() -> Any:
-    """h5py. Its wheel must bind to the HDF5 that it carries, or it takes the symbols of PETSc's and fails."""
-    flags = sys.getdlopenflags()
-    spec = importlib.util.find_spec("h5py")
-    if spec and spec.origin and Path(spec.origin).parent.with_name("h5py.libs").is_dir():
-        sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
-    try:
-        import h5py
-    finally:
-        sys.setdlopenflags(flags)
-    return h5py
-
-
 def parse(data: bytes, path: Path) -> tuple[list[Element], list[Element], Element, int]:
     """All grids; the mesh's own and then those with tags; the geometry, and its number of axes."""
-    try:
-        root = ElementTree.fromstring(data.lstrip())
-    except ElementTree.ParseError as error:
-        raise InputError(f"this is not valid XML: {error}", path, error.position[0]) from error
+    root = parse_xml(data, path)
     grids = list(root.iter("Grid"))
     first = next((g for g in grids if g.find("Geometry") is not None and g.find("Topology") is not None), None)
     if first is None:
@@ -73,39 +55,43 @@ def parse(data: bytes, path: Path) -> tuple[list[Element], list[Element], Elemen
     return grids, [first, *tagged], geometry, len(kind)
 
 
-def read_xdmf(data: bytes, path: Path) -> RawMesh:
-    grids, tagged, geometry, width = parse(data, path)
-    first, points = tagged[0], _array(geometry, path).reshape(-1, width)
+def heavy_files(path: Path) -> list[Path]:
+    items = parse_xml(Source(path).data(), path).iterfind(".//DataItem[@Format='HDF']")
+    return [_address(item, path)[0] for item in items]
+
+
+def read_xdmf(source: Source) -> RawMesh:
+    grids, tagged, geometry, width = parse(source.data(), source.path)
+    first, points = tagged[0], _array(geometry, source).reshape(-1, width)
     blocks: list[Block] = []
     for grid in tagged:
-        attributes = _attributes(grid, "Cell", path)
+        attributes = _attributes(grid, "Cell", source)
         tags = region_tags(attributes) if grid is first else next(iter(attributes.values()), None)
-        for block, positions in _topology(grid.findall("Topology")[0], path):
+        for block, positions in _topology(grid.findall("Topology")[0], source):
             blocks += [block] if tags is None else block.by_tag(tags.ravel()[positions].astype(int))
     fields: dict[str, Array] = {}
     for grid in grids:
         if grid is first or grid.find("Time") is not None:
-            fields |= _attributes(grid, "Node", path, skip=fields)
-    scalars = {name: values.ravel().astype(float) for name, values in fields.items() if values.size == len(points)}
-    return RawMesh(points, blocks, scalars)
+            fields |= _attributes(grid, "Node", source, skip=fields)
+    return RawMesh(points, blocks, scalar_fields(fields, len(points)))
 
 
 def attribute_items(grid: Element, centre: str) -> dict[str, Element]:
     return {item.get("Name", ""): item for item in grid.findall("Attribute") if item.get("Center", "Node") == centre}
 
 
-def _attributes(grid: Element, centre: str, path: Path, skip: Any = ()) -> dict[str, Array]:
-    return {name: _array(item, path) for name, item in attribute_items(grid, centre).items() if name not in skip}
+def _attributes(grid: Element, centre: str, source: Source, skip: Any = ()) -> dict[str, Array]:
+    return {name: _array(item, source) for name, item in attribute_items(grid, centre).items() if name not in skip}
 
 
 def topology_type(element: Element) -> str:
     return (element.get("TopologyType") or element.get("Type") or "").lower()
 
 
-def _topology(element: Element, path: Path) -> Iterator[tuple[Block, Array]]:
+def _topology(element: Element, source: Source) -> Iterator[tuple[Block, Array]]:
     """The cells of each type, and their positions in the file's list."""
     kind = topology_type(element)
-    numbers = _array(element, path).astype(np.int64).ravel()
+    numbers = _array(element, source).astype(np.int64).ravel()
     if kind != "mixed":
         shape, count = cell_type(kind)
         yield Block(shape, numbers.reshape(-1, count)), np.arange(len(numbers) // count)
@@ -128,17 +114,21 @@ def cell_type(key: str | int) -> tuple[str, int]:
     return _TYPES[key]
 
 
-def heavy_data(item: Element, path: Path) -> tuple[Path, str, str]:
-    """The HDF5 file of a data item, its dataset, and any selection from that."""
+def _address(item: Element, path: Path) -> tuple[Path, str, str]:
     location, _, slab = (item.text or "").strip().partition("|")
     name, _, dataset = location.rpartition(":")
-    heavy = path.parent / name
+    return path.parent / name, dataset, slab
+
+
+def heavy_data(item: Element, path: Path) -> tuple[Path, str, str]:
+    """The HDF5 file of a data item, its dataset, and any selection from that."""
+    heavy, dataset, slab = _address(item, path)
     if not heavy.is_file():
-        raise InputError(f"its data are in {name}, which is not beside it; copy that file too", path)
+        raise InputError(f"its data are in {heavy.name}, which is not beside it; copy that file too", path)
     return heavy, dataset, slab
 
 
-def _array(parent: Element, path: Path) -> Array:
+def _array(parent: Element, source: Source) -> Array:
     item = parent.findall("DataItem")[0]
     text, kind = (item.text or "").strip(), item.get("Format", "XML")
     if kind == "XML":
@@ -147,11 +137,12 @@ def _array(parent: Element, path: Path) -> Array:
         return values.reshape([int(size) for size in item.get("Dimensions", "-1").split()])
     if kind != "HDF":
         raise ValueError(f"data in the format {kind} are not supported; save them as HDF or XML")
-    heavy, dataset, slab = heavy_data(item, path)
+    heavy, name, slab = heavy_data(item, source.path)
     with import_h5py().File(heavy, "r") as file:
-        if not slab:
-            return file[dataset][()]
-        start, stride, count = ([int(n) for n in part.split()] for part in slab.split(":")[:3])
-        return np.squeeze(
-            file[dataset][tuple(slice(a, a + b * c, b) for a, b, c in zip(start, stride, count, strict=True))]
-        )
+        dataset, selection = file[name], tuple[slice, ...]()
+        if slab:
+            start, stride, count = ([int(n) for n in part.split()] for part in slab.split(":")[:3])
+            selection = tuple(slice(a, a + b * c, b) for a, b, c in zip(start, stride, count, strict=True))
+        source.unpack(dataset, min(1, math.prod(count) / max(dataset.size, 1)) if slab else 1)
+        check_stored(dataset)
+        return np.squeeze(dataset[selection]) if slab else dataset[()]
