@@ -1,140 +1,153 @@
-"""Finding a log's time in its columns, and mending what its clock did."""
+"""Finding a log's time in its columns."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.io import stamps
-from fem_inverse.io.numbers import is_missing, parse_number
-from fem_inverse.io.table import ColumnKey, Table, listed_lines, plain
+from fem_inverse.io.logger.calendar import Parts, calendar_times, named_parts, unnamed_parts
+from fem_inverse.io.logger.counts import cell_numbers, counted_times, heading_unit, of_the_day
+from fem_inverse.io.logger.durations import MINUTE, Durations, has_colons, unwound
+from fem_inverse.io.logger.preamble import preamble_times
+from fem_inverse.io.logger.temperatures import is_temperature
+from fem_inverse.io.logger.times import Scale, Times, mostly, one_way_share, steps_of
+from fem_inverse.io.numbers import loose_number
+from fem_inverse.io.table import ColumnKey, Table, plain
 
-TIME_UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-_UNIT_WORDS = {
-    "ms": "ms|msec|milliseconds?",
-    "s": "s|secs?|seconds?",
-    "min": "mins?|minutes?",
-    "h": "h|hrs?|hours?",
-    "d": "d|days?",
-}
 _TIME_NAME = re.compile(
-    r"t|((elapsed|run|unix|epoch) ?)?(time|zeit|temps|timestamp)( \w+)?|elapsed( \w+)?"
-    r"|epoch|date ?(time)?|t (s|sec|min|h|d)"
-    r"|secs?|seconds|minutes|hours|days"
+    r"t|((elapsed|run|test|rel(ative)?|unix|epoch|posix|excel|serial) ?)?(time|zeit|temps|tiempo|time ?stamp)( \w+)*"
+    r"|elapsed( \w+)*|(unix|epoch)( \w+)?|(\w+ )?(date|datum) ?(time)?|t (s|ms|sec|min|h|d)|x value|ts|time[a-z]{1,7}"
+    r"|secs?|(milli|micro)?seconds|millis|micros|minutes|hours|days|weeks|doy|m?jd|datenum"
 )
-HOUR = 3600
+_ORDERS = {"dmy": "day first", "mdy": "month first"}
 
 
-def _mostly(test: Callable[[str], object], cells: Sequence[str]) -> bool:
-    sample = [cell for cell in cells[:: max(1, len(cells) // 100)] if not is_missing(cell)]
-    return 2 * sum(bool(test(cell)) for cell in sample) > len(sample) > 0
+def _runs_one_way(table: Table, column: int, share: float = 0.8) -> bool:
+    """A column called T may be a temperature. Rows with one time may be those of several sensors."""
+    cells = table.columns[column][:20_000]
+    numbers = np.array([loose_number(cell) for cell in cells], float)
+    if not is_temperature(table, column) and plain(table.names[column]) not in ("t", "", "ts") and share < 1:
+        distinct = numbers[np.r_[True, np.diff(numbers) != 0]]
+        numbers = distinct if len(distinct) > 2 else numbers
+    return one_way_share(numbers) >= share
 
 
-def stamp_columns(table: Table) -> list[int]:
-    return [j for j, cells in enumerate(table.columns) if _mostly(stamps.is_stamp, cells)]
+def timelike_columns(table: Table) -> tuple[list[int], list[int], list[int]]:
+    """Those of stamps, those of times with colons, and those of numbers under the name of a time."""
+    dated = [j for j, cells in enumerate(table.columns) if mostly(stamps.is_stamp, cells)]
+    clocks = [j for j, cells in enumerate(table.columns) if mostly(has_colons, cells)]
+    named = [j for j in table.headed(_TIME_NAME.pattern) if j not in dated and mostly(loose_number, table.columns[j])]
+    named = [j for j in named if not is_temperature(table, j) and _runs_one_way(table, j)]
+    # A rising "T" gives way to a "time".
+    return dated, clocks, sorted(named, key=lambda j: table.names[j] in ("T", "Ts", "TS"))
 
 
-def _unit_in(text: str) -> str | None:
-    words = re.findall(r"[^\W\d_]+", text.lower())
-    return next((unit for unit, pattern in _UNIT_WORDS.items() if words and re.fullmatch(pattern, words[-1])), None)
-
-
-def _runs_one_way(table: Table, column: int) -> bool:
-    """A column called T may be a temperature."""
-    steps = np.diff([parse_number(cell, "," if "," in cell else ".") or 0.0 for cell in table.columns[column]])
-    return max(int((steps > 0).sum()), int((steps < 0).sum())) >= 0.8 * len(steps)
-
-
-def time_columns(table: Table, chosen: Sequence[ColumnKey]) -> list[int]:
-    """The column of the time, or those of its date, its time of day and AM or PM."""
-    clocks = [j for j, cells in enumerate(table.columns) if _mostly(stamps.is_time_of_day, cells)]
-    dated, numeric = stamp_columns(table), table.numeric()
-    named = [j for j in numeric if _TIME_NAME.fullmatch(plain(table.names[j])) and _runs_one_way(table, j)]
-    columns = [table.find(key) for key in chosen] or (dated or clocks or named)[:1]
+def read_times(table: Table, chosen: Sequence[ColumnKey], date_order: str | None, unit: str | None) -> Times:
+    """`chosen` are the columns that the user named, and `unit` is theirs too."""
+    dated, clocks, named = timelike_columns(table)
+    columns = [table.find(key) for key in chosen]
+    dates = [j for j in dated if mostly(stamps.is_bare_date, table.columns[j])]
+    if not (set(columns or dated) & set(dated) - set(dates) or (dates and clocks)):
+        if parts := _calendar(table, columns, named, unit):
+            return calendar_times(table, parts, date_order, unit)
+        dated = [j for j in dated if j not in dates or not named or len(set(table.columns[j])) == len(table.lines)]
+    columns = columns or (dated or clocks or named)[:1]
     if not columns:
-        if not numeric or (any(table.names) and len(numeric) > 2) or not _runs_one_way(table, numeric[0]):
-            raise InputError(
-                f"cannot tell which column holds the time; name it with --time. "
-                f"The columns are {table.described(range(len(table.names)))}",
-                table.path,
-            )
-        columns = numeric[:1]
-        table.warnings.append(f"{table.path.name}: took {table.label(columns[0])} as the time.")
-    dates = [j for j in dated if _mostly(stamps.is_bare_date, table.columns[j])]
+        return _unnamed_times(table, date_order, unit)
     if len(columns) == 1 and dates and clocks and columns[0] in dates + clocks:
         columns = [min(among, key=lambda j: abs(j - columns[0])) for among in (dates, clocks)]
     following = columns[-1] + 1
-    if following < len(table.columns) and _mostly(re.compile("[AaPp][Mm]").fullmatch, table.columns[following]):
+    if following < len(table.columns) and mostly(re.compile("[AaPp][Mm]").fullmatch, table.columns[following]):
         columns.append(following)
-    return columns
-
-
-def read_times(
-    table: Table, columns: list[int], date_order: str | None, unit: str | None
-) -> tuple[Array, float | None]:
-    """Each row's time in seconds, and the seconds in the column's unit, or None for stamps, which count from 1970."""
-
-    def refuse(row: int, cause: str) -> InputError:
-        return InputError(cause, table.path, int(table.lines[row]))
-
-    cells = [" ".join(parts).strip() for parts in zip(*(table.columns[j] for j in columns), strict=True)]
-    if unit is None and _mostly(stamps.is_stamp, cells):
-        return stamps.stamps(cells, date_order, refuse), None
-    if _mostly(stamps.is_time_of_day, cells):
-        return stamps.times_of_day(cells, refuse), 1.0
-    if len(columns) > 1 or columns[0] not in table.numeric():
-        raise refuse(0, f"cannot read {cells[0][:40]!r} as a time; use a form such as 2024-03-31 14:05:00, or seconds")
-    numbers = table.numbers(columns[0])
-    if np.isnan(numbers).any():
-        raise refuse(int(np.isnan(numbers).argmax()), "this reading has no time; fill it in or delete the row")
-    unit = unit or _unit_in(table.units[columns[0]]) or _unit_in(table.names[columns[0]])
-    if unit is None and 2e4 < numbers.min() <= numbers.max() < 8e4 and np.median(np.abs(np.diff(numbers))) < 0.5:
-        raise refuse(
-            0, f"the time {cells[0]} could be seconds or a spreadsheet's days; give --time-unit s or --time-unit d"
+    cells = cells_of(table, columns)
+    if mostly(stamps.is_stamp, cells) and not (unit and mostly(loose_number, cells)):
+        seconds, order = stamps.readable_stamps(cells, date_order, lambda row, cause: table.refuse(cause, row))
+        return _with_milliseconds(table, Times(columns, seconds, Scale(True), _ORDERS.get(order, ""), stamps.fault))
+    if mostly(has_colons, cells):
+        return _with_milliseconds(table, _colon_times(table, columns, cells, unit))
+    if len(columns) > 1 or not mostly(lambda cell: loose_number(cell) is not None, cells):
+        raise table.refuse(
+            f"cannot read {cells[0][:40]!r} as a time; use a form such as 2024-03-31 14:05:00, or seconds", 0
         )
-    return numbers * TIME_UNITS[unit or "s"], TIME_UNITS[unit or "s"]
+    return counted_times(table, columns[0], unit)
 
 
-def without_clock_changes(table: Table, seconds: Array, values: Array) -> Array:
-    """The stamps on the clock of the first, where the logger followed daylight saving time."""
-    steps = np.diff(seconds)
-    step = np.median(steps) if len(steps) else 0.0
-    if step < 0:  # the newest row comes first
-        return without_clock_changes(replace(table, lines=table.lines[::-1]), seconds[::-1], values[::-1])[::-1]
-    night = (seconds[:-1] + step + 60) % stamps.DAY < 4.1 * HOUR
-    margin = min(step / 2, 300)
-    back = np.flatnonzero(night & (np.abs(steps - step + HOUR) <= margin))
-    # Overlapping downloads repeat an hour too, but with the same readings.
-    count = max(round(HOUR / step), 1) if step else 1
-    back = back[_is_sunday(seconds[back + 1]) | np.array([not _repeats(values, k, count) for k in back.tolist()], bool)]
-    forward = np.flatnonzero(night & (np.abs(steps - step - HOUR) <= margin) & _is_sunday(seconds[1:]))
-    months = seconds[forward].astype("datetime64[s]").astype("datetime64[M]").astype(int) % 12 + 1
-    forward = forward[np.isin(months, (3, 4, 9, 10))]
-    shifts = np.zeros(len(seconds))
-    if len(back):
-        shifts[back + 1], shifts[forward + 1] = HOUR, -HOUR
-        lines = listed_lines(table.lines[np.flatnonzero(shifts)])
-        table.warnings.append(
-            f"{table.path.name}: the clock changes by an hour on {lines}. Results keep the clock of the first reading."
+def cells_of(table: Table, columns: list[int]) -> Sequence[str]:
+    return [" ".join(parts).strip() for parts in zip(*(table.columns[j] for j in columns), strict=True)]
+
+
+def _calendar(table: Table, chosen: list[int], named: list[int], unit: str | None) -> Parts:
+    """The columns that make up the time together, unless one has it all."""
+    everything = range(len(table.names))
+    if len(chosen) > 1:
+        parts = named_parts(table, chosen)
+        if len(parts) < len(chosen) and mostly(stamps.is_bare_date, table.columns[chosen[0]]):
+            parts = dict(zip(("date", "time", "minute", "second"), chosen, strict=False))
+        return parts if len(parts) == len(chosen) else unnamed_parts(table, chosen)
+    parts = named_parts(table, everything) if any(table.names) else {} if chosen else unnamed_parts(table, everything)
+    if chosen and chosen[0] not in parts.values():
+        return {}
+    for column in chosen or named:
+        if mostly(loose_number, table.columns[column]) and _runs_one_way(table, column, 1.0) and parts:
+            numbers, stated = cell_numbers(table, column), unit or heading_unit(table, column)
+            could_be_packed = np.nanmax(numbers) >= 100 and not np.isnan(of_the_day(numbers, "hhmmss")).any()
+            is_part = stated in ("hhmm", "hhmmss") or (stated is None and (could_be_packed or np.nanmax(numbers) <= 24))
+            if column not in parts.values() or (column == parts.get("time") and not is_part and "minute" not in parts):
+                return {}
+    return parts
+
+
+def _unnamed_times(table: Table, date_order: str | None, unit: str | None) -> Times:
+    numeric = table.numeric()
+    usable = bool(numeric) and not (any(table.names) and len(numeric) > 2) and _runs_one_way(table, numeric[0])
+    usable = usable and len(numeric) > 1 and not is_temperature(table, numeric[0])
+    numbers_rows = usable and set(steps_of(cell_numbers(table, numeric[0])).tolist()) == {1.0} and unit is None
+    may_be_reading = usable and bool(re.match("temp", table.names[numeric[0]], re.I))
+    if (not usable or numbers_rows or may_be_reading) and (times := preamble_times(table, date_order)):
+        return replace(times, columns=numeric[:1] * numbers_rows)
+    if not usable or may_be_reading:
+        raise InputError(
+            f"cannot tell which column holds the time; name it with --time. "
+            f"The columns are {table.described(range(len(table.names)))}",
+            table.path,
         )
-    elif len(forward):
-        table.warnings.append(
-            f"{table.path.name}: an hour is missing before {listed_lines(table.lines[forward + 1])}, on a night when "
-            "clocks may go forward. It was kept as a gap; if the clock did change, export the log in UTC."
+    table.warnings.append(f"{table.path.name}: took {table.label(numeric[0])} as the time.")
+    return counted_times(table, numeric[0], unit)
+
+
+def _colon_times(table: Table, columns: list[int], cells: Sequence[str], unit: str | None) -> Times:
+    heading, durations = f"{table.names[columns[0]]} {table.units[columns[0]]}".lower(), Durations(cells)
+    evident, short = durations.evident_leading(), mostly(lambda cell: cell.count(":") == 1, cells)
+    by_hours, by_minutes = re.search(r"\bh\w*:m|of day|uhrzeit", heading), re.search(r"\bm\w*:s", heading)
+    leading = stamps.HOUR if by_hours else MINUTE if by_minutes else evident
+    if short and (said := unit or (None if by_hours or by_minutes else heading_unit(table, columns[0]))) in (
+        "min",
+        "h",
+    ):
+        leading = MINUTE if said == "min" else stamps.HOUR
+    if leading is None:
+        raise table.refuse(
+            f"times such as {cells[len(cells) // 2][:40]!r} could be minutes and seconds, or hours and minutes; give "
+            "--time-unit min for the first, or --time-unit h",
+            len(cells) // 2,
         )
-    return seconds + np.cumsum(shifts)
-
-
-def _repeats(values: Array, last: int, count: int) -> bool:
-    return np.array_equal(
-        values[max(last + 1 - count, 0) : last + 1], values[last + 1 : last + 1 + count], equal_nan=True
+    read = durations.seconds(leading)
+    seconds = unwound(read, stamps.DAY if leading == stamps.HOUR else stamps.HOUR)
+    wraps = leading == stamps.HOUR and not np.array_equal(read, seconds, equal_nan=True)
+    form = "as minutes and seconds" if leading == MINUTE else "as hours and minutes" if short else "as hh:mm:ss"
+    return Times(
+        columns, seconds, Scale(unit=1.0, leading=leading, first=np.nanmin(seconds) if wraps else -np.inf), form
     )
 
 
-def _is_sunday(seconds: Array) -> Array:
-    return seconds // stamps.DAY % 7 == 3
+def _with_milliseconds(table: Table, times: Times) -> Times:
+    """Some loggers give them a column of their own, after the time."""
+    following = table.headed("ms|msec|millis(ec(ond)?s?)?", range(len(table.names))[times.columns[-1] + 1 :][:1])
+    if not following or not ((extra := np.nan_to_num(cell_numbers(table, following[0]))) < 1000).all():
+        return times
+    return replace(times, columns=times.columns + following, seconds=times.seconds + extra / 1000)

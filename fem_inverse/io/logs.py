@@ -13,13 +13,20 @@ from mpi4py import MPI
 import numpy as np
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.between import Between
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.parallel import on_root
 from fem_inverse.io import stamps
-from fem_inverse.io.clock import TIME_UNITS, read_times, stamp_columns, time_columns, without_clock_changes
-from fem_inverse.io.sensors import value_column
-from fem_inverse.io.table import MISSING_CODES, ColumnKey, Table, listed_lines
+from fem_inverse.io.delimited import UnevenRow, parse_table
+from fem_inverse.io.logger.channels import Channel
+from fem_inverse.io.logger.counts import TIME_UNITS
+from fem_inverse.io.logger.record import Record, Request, read_records
+from fem_inverse.io.logger.temperatures import FLUX, converter, kelvins_per_degree
+from fem_inverse.io.logger.times import Scale, listed
+from fem_inverse.io.selection import Where
+from fem_inverse.io.table import MISSING_CODES, SIZE_LIMIT, ColumnKey, Table
 from fem_inverse.io.table_formats import read_table
+from fem_inverse.io.text import read_lines
 
 
 @dataclass(frozen=True)
@@ -28,7 +35,7 @@ class Log:
 
     Attributes:
         times: `numpy.datetime64` stamps, or seconds.
-        values: A row for each time and a column for each sensor. NaN marks a missing reading.
+        values: A row for each time and a column for each sensor. NaN marks a missing reading, or a mere limit.
         truth: The column of true surface values, if one was named.
         errors: Each reading's error bound, if a column was named for it.
         lines: The line of the file that each row came from.
@@ -36,6 +43,12 @@ class Log:
         missing: How many readings were missing.
         warnings: What was skipped, mended or assumed.
         unit: Seconds in one unit of the file's times, or None if they are stamps.
+        account: One line on what was read.
+        limits: The low and the high end of each reading, if some are limits such as >1372.
+        readings: What to give a fit: the values, or with limits a `Between`.
+        value_unit: That of the values and the errors, such as "°F"; empty if the file does not say.
+        truth_unit: That of the truth. A temperature is converted to `value_unit`, and a heat flux to W/m².
+        foreign: Those of `names` whose headings show that they are no temperatures.
     """
 
     times: Array
@@ -47,10 +60,20 @@ class Log:
     missing: int = 0
     warnings: list[str] = field(default_factory=list)
     unit: float | None = None
+    account: str = ""
+    limits: tuple[Array, Array] | None = None
+    value_unit: str = ""
+    truth_unit: str = ""
+    foreign: list[str] = field(default_factory=list)
+    _scale: Scale | None = field(default=None, repr=False)
+
+    @property
+    def readings(self) -> Array | Between:
+        return self.values if self.limits is None else Between(*self.limits)
 
     def moment(self, text: Any, name: str) -> Any:
-        """An ISO stamp or a number in the file's unit, in the form of `times`. `name` is its flag."""
-        seconds = _seconds(text, self.unit, name)
+        """An ISO stamp or a time as the file has them, in the form of `times`. `name` is its flag."""
+        seconds = (self._scale or Scale(self.unit is None, self.unit)).seconds(text, name)
         return seconds if self.unit else np.datetime64(round(seconds * 1e6), "us")
 
 
@@ -67,61 +90,44 @@ def read_log(
     time_unit: str | None = None,
     missing: Sequence[float] = (),
     decimal: str | None = None,
+    sheet: str | int | None = None,
+    where: Where | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Log:
     """Read a logger's export. Collective. Columns are given by name, or by number from 1.
 
     Args:
         value: The sensor's column, or several.
-        time: The time's column, or those of the date and the time of day.
+        time: The time's column, or those of its parts, such as the date and the time of day.
         truth: A column that holds the true surface value.
         error: A column with each reading's error bound.
-        start, end: The window to keep: ISO stamps, or numbers in the unit of the time column.
+        start, end: The window to keep: ISO stamps, or times as the log has them.
         date_order: "dmy", "mdy" or "ymd", where the dates do not show it.
-        time_unit: "ms", "s", "min", "h" or "d", for plain numbers whose heading gives none.
+        time_unit: "ns", "us", "ms", "s", "min", "h", "d", "hhmm" or "hhmmss", for plain numbers whose heading gives
+            none. For times such as 12:30, "min" or "h" is the unit of the first part.
         missing: Numbers that mean "no reading", besides the usual ones such as −9999.
         decimal: "point" or "comma", for a file whose numbers do not show which.
+        sheet: A workbook's sheet, by name or by number from 1.
+        where: The rows to keep, such as {"sensor": "A"}. Several sensors in a list each get a column of `values`.
     """
     if date_order not in (None, *stamps.DATE_ORDERS) or time_unit not in (None, *TIME_UNITS):
-        raise InputError(f"the date order is one of {stamps.DATE_ORDERS}, and the time unit one of {tuple(TIME_UNITS)}")
+        raise InputError(f"the date order is one of {stamps.DATE_ORDERS}, and the time unit one of {TIME_UNITS}")
+
+    codes = (*MISSING_CODES, *missing)
+    request = Request(
+        _several(value), _several(time), truth, error, start, end, date_order, time_unit, codes, where or {}
+    )
 
     def read() -> Log:
-        table, codes = read_table(Path(path), decimal), (*MISSING_CODES, *missing)
-        clock = time_columns(table, _several(time))
-        extras = [None if key is None else table.find(key) for key in (truth, error)]
-        columns = [table.find(key) for key in _several(value)] or [
-            value_column(table, [*clock, *stamp_columns(table), *extras])
-        ]
-        if set(columns) & set(clock):
-            raise InputError("the time's column is also given as a reading; see --time and --value", table.path)
-        table, lacking = _rows_with_readings(table, columns, codes)
-        values = np.column_stack([table.numbers(j, codes) for j in columns])
-        seconds, unit = read_times(table, clock, date_order, time_unit)
-        if unit is None:
-            seconds = without_clock_changes(table, seconds, values)
-        kept = _in_window(seconds, unit, start, end, table) & _without_repeats(table, seconds, values)
-        true, errors = (None if j is None else table.numbers(j, codes)[kept] for j in extras)
-        if errors is not None:
-            if not (errors > 0).all():
-                raise InputError(
-                    "this reading's error must be a positive number",
-                    table.path,
-                    int(table.lines[kept][np.argmin(errors > 0)]),
-                )
-            errors = np.repeat(errors[:, None], len(columns), axis=1)
-        times = seconds[kept] if unit else np.rint(seconds[kept] * 1e6).astype("datetime64[us]")
-        count = lacking * len(columns) + int(np.isnan(values[kept]).sum())
-        return Log(
-            times,
-            values[kept],
-            true,
-            errors,
-            table.lines[kept],
-            [table.label(j) for j in columns],
-            count,
-            table.warnings,
-            unit,
-        )
+        try:
+            table = read_table(Path(path), decimal, sheet)
+        except UnevenRow:
+            if start is None and end is None and not where:
+                raise
+            # That row may not be wanted.
+            table = parse_table(read_lines(Path(path), SIZE_LIMIT), Path(path), strict=False)
+            table.decimal = {"point": ".", "comma": ","}.get(decimal or "")
+        return _log(table, read_records(table, request))
 
     return on_root(comm, read)
 
@@ -130,66 +136,85 @@ def _several(keys: ColumnKey | Sequence[ColumnKey] | None) -> list[ColumnKey]:
     return [] if keys is None else [keys] if isinstance(keys, str | int) else list(keys)
 
 
-def _rows_with_readings(table: Table, columns: list[int], codes: Sequence[float]) -> tuple[Table, int]:
-    """The table without its rows of events and missing readings, and how many those were."""
-    for j in columns:
-        # A cell that starts with a word is a logger's message, such as "Battery low" or "Error 12".
-        table.columns[j] = ["" if cell[:1].isalpha() else cell for cell in table.columns[j]]
-    present = np.any([~np.isnan(table.numbers(j, codes)) for j in columns], axis=0)
-    if not present.any():
-        raise InputError(f"{', '.join(map(table.label, columns))} holds no reading", table.path)
-    if not present.all():
-        skipped = table.lines[~present]
+def _log(table: Table, records: list[Record]) -> Log:
+    """A long log has a record for each sensor, and any other log just one."""
+    first, sensors = records[0], [sensor for record in records for sensor in record.sensors]
+    unit = _to_one_unit(table, sensors)
+    for record in records:
+        _convert_extras(table, record, unit)
+    seconds, lines = (np.concatenate([getattr(record, name) for record in records]) for name in ("seconds", "lines"))
+    order = np.argsort(lines, kind="stable")
+    kept = order[np.sort(np.unique(seconds[order], return_index=True)[1])]
+    by_time = np.argsort(seconds[kept])
+
+    def spread(record: Record, column: Array) -> Array:
+        full = np.full(len(kept), np.nan)
+        full[by_time[np.searchsorted(seconds[kept][by_time], record.seconds)]] = column
+        return full
+
+    low, high = (
+        np.column_stack([spread(each, getattr(sensor, end)) for each in records for sensor in each.sensors])
+        for end in ("low", "high")
+    )
+    truths = [spread(record, record.truth.values) for record in records if record.truth]
+    errors = [spread(record, record.errors.values) for record in records for _ in record.sensors if record.errors]
+    scale, bounded = first.times.scale, int((low < high).sum())
+    uses = [first.times.use(table), "readings from " + listed([sensor.use for sensor in sensors])]
+    uses += [f"{role} from {each.use}" for role, each in (("the truth", first.truth), ("errors", first.errors)) if each]
+    uses += [f"{bounded} of the readings only as limits"] * bool(bounded)
+    if bounded:
         table.warnings.append(
-            f"{table.path.name}: skipped {len(skipped)} rows with no reading, on {listed_lines(skipped)}."
+            f"{table.path.name}: {bounded} readings are beyond the sensor's range, so they only limit the temperature."
         )
-    return table.select(present), int((~present).sum())
+    return Log(
+        np.rint(seconds[kept] * 1e6).astype("datetime64[us]") if scale.stamped else seconds[kept],
+        np.where(low == high, low, np.nan),
+        np.fmax.reduce(truths) if truths else None,
+        np.column_stack(errors) if errors else None,
+        lines[kept],
+        [sensor.name for sensor in sensors],
+        sum(record.missing for record in records),
+        list(dict.fromkeys(table.warnings)),
+        None if scale.stamped else scale.unit,
+        table.account(uses, len(seconds)),
+        (low, high) if bounded else None,
+        unit,
+        first.truth.unit if first.truth else "",
+        [sensor.name for sensor in sensors if sensor.foreign],
+        scale,
+    )
 
 
-def _seconds(limit: Any, unit: float | None, name: str) -> float:
-    try:
-        if unit is None:
-            return stamps.stamps([str(limit).strip()], "ymd", lambda *_: ValueError())[0]
-        return float(limit) * unit
-    except ValueError:
-        form = "a number, as the log's times are" if unit else "a stamp such as 2024-03-31T14:05"
-        raise InputError(f"--{name} must be {form}, not {limit!r}") from None
+def _to_one_unit(table: Table, sensors: list[Channel]) -> str:
+    """That of the first sensor which states one."""
+    unit = next((sensor.unit for sensor in sensors if sensor.unit), "")
+    for sensor in sensors:
+        if sensor.unit and sensor.unit != unit:
+            if (found := converter(sensor.unit, unit)) is None:
+                raise InputError(
+                    f"{sensor.name} is in {sensor.unit}, and another sensor in {unit}; name only temperatures with --value",
+                    table.path,
+                )
+            sensor.convert(unit, *found)
+        elif sensor.foreign or (sensor.unit and kelvins_per_degree(unit) is None):
+            what = (
+                f"is in {unit}, which is no unit of temperature" if sensor.unit else "does not seem to be a temperature"
+            )
+            table.warnings.append(f"{table.path.name}: {sensor.name} {what}; check --value.")
+        elif sensor.unit != unit:
+            sensor.remarks.append(f"taken as {unit}")
+    return unit
 
 
-def _in_window(seconds: Array, unit: float | None, start: Any, end: Any, table: Table) -> Array:
-    low = -np.inf if start is None else _seconds(start, unit, "start")
-    high = np.inf if end is None else _seconds(end, unit, "end")
-    kept = (seconds >= low) & (seconds <= high)
-    if kept.sum() < 3:
-        ends = np.array([seconds.min(), seconds.max()])
-        first, last = ends / unit if unit else ends.astype("datetime64[s]")
-        raise InputError(
-            f"it takes three readings or more, and there are {kept.sum()} to use; the log runs from {first} to {last}",
-            table.path,
-        )
-    return kept
-
-
-def _without_repeats(table: Table, seconds: Array, values: Array) -> Array:
-    """Which rows are not copies of an earlier one. Two different readings for one time are an error."""
-    _, first, which = np.unique(seconds, return_index=True, return_inverse=True)
-    original = first[which]
-    kept = original == np.arange(len(seconds))
-    clash = ((values != values[original]) & ~(np.isnan(values) & np.isnan(values[original]))).any(axis=1)
-    if clash.any():
-        row = int(clash.argmax())
-        raise InputError(
-            f"line {table.lines[original[row]]} has the same time and another reading: the clock was reset, or "
-            "the stamps lost their seconds or their AM and PM; correct them, or cut the file there",
-            table.path,
-            int(table.lines[row]),
-        )
-    if not kept.all():
-        table.warnings.append(f"{table.path.name}: skipped repeated rows on {listed_lines(table.lines[~kept])}.")
-    steps = np.diff(seconds[kept])
-    if (steps < 0).any() and (steps > 0).any():
-        lines = listed_lines(table.lines[kept][1:][steps * np.median(steps) < 0])
-        table.warnings.append(
-            f"{table.path.name}: the time runs backwards on {lines}; the rows were used at their stated times."
-        )
-    return kept
+def _convert_extras(table: Table, record: Record, unit: str) -> None:
+    if (truth := record.truth) and truth.unit and truth.unit != unit:
+        target = unit if kelvins_per_degree(truth.unit) else FLUX
+        if target and (found := converter(truth.unit, target)):
+            truth.convert(target, *found)
+    if (errors := record.errors) and errors.unit and unit and errors.unit != unit:
+        if (found := converter(errors.unit, unit)) is None:
+            raise InputError(
+                f"the errors in {errors.name} are in {errors.unit}, and the readings in {unit}; convert them",
+                table.path,
+            )
+        errors.convert(unit, found[0], 0.0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from itertools import islice
 
 # Beyond this, the product of three lengths could overflow.
 LARGEST = 1e100
@@ -26,12 +27,15 @@ _MISSING = frozenset(
     }
     | {"-", "--", "---", "–", "—", "?", ".", "#n/a", "#nv", "#na", "<na>"}
 )
+_WITNESSES = 15
 _GROUPING = "[ \u00a0\u202f\u2009'’]"
 
 
 def _pattern(point: str, thousands: str) -> re.Pattern[str]:
     whole = rf"\d+|[1-9]\d{{0,2}}(?:(?:{_GROUPING}|{thousands})\d{{3}})+"
-    return re.compile(rf"[-+−–]?(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eEdD][-+−]?\d+)?", re.ASCII)
+    digits = rf"(?:(?:{whole})(?:{point}\d*)?|{point}\d+)"
+    # Some programs write the minus sign last.
+    return re.compile(rf"[-+−–]?{digits}(?:[eEdD][-+−]?\d+)?|{digits}-", re.ASCII)
 
 
 _PATTERNS = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
@@ -48,13 +52,21 @@ def is_number(text: str) -> bool:
 
 
 def parse_number(text: str, decimal: str) -> float | None:
-    return float(text.translate(_CLEANERS[decimal])) if _PATTERNS[decimal].fullmatch(text) else None
+    if not _PATTERNS[decimal].fullmatch(text):
+        return None
+    text = text.translate(_CLEANERS[decimal])
+    return -float(text[:-1]) if text[-1] == "-" else float(text)
+
+
+def loose_number(text: str) -> float | None:
+    """A number on its own, where a comma can only mark decimals."""
+    number = parse_number(text, "," if "," in text else ".")
+    return number if number is not None and abs(number) < LARGEST else None
 
 
 def decimal_mark(texts: Iterable[str]) -> str | None:
-    """The mark shown by the first number that can be read in only one way. "1,234" shows none."""
-    for text in texts:
-        marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
-        if len(marks) == 1:
-            return marks[0]
-    return None
+    """The mark shown by most of the first numbers that can be read in only one way. "1,234" shows none."""
+    marked = (text for text in texts if "." in text or "," in text)
+    readings = ([mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)] for text in marked)
+    shown = list(islice((marks[0] for marks in readings if len(marks) == 1), _WITNESSES))
+    return max(shown, key=shown.count, default=None)

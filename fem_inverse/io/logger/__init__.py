@@ -1,0 +1,1 @@
+"""What only logs need: their times, their codes and their temperatures."""
