@@ -94,6 +94,7 @@ PLACINGS = {
         {},
     ),
     "headed x": (".geojson", in_degrees, None, "X,Y", in_degrees, {}),
+    "west": (".geojson", in_degrees, None, "Long (W),GPS lat", lambda p: in_degrees(p) * [-1, 1] + [360, 0], {}),
     "both kinds": (".geojson", in_degrees, None, "x,y,lon,lat", lambda p: np.hstack([p, in_degrees(p)]), {}),
     "date line": (
         ".geojson",

@@ -95,17 +95,20 @@ def _attach_negative_values(arguments: Sequence[str]) -> list[str]:
 def _converted(settings: Sequence[Setting], arguments: argparse.Namespace) -> dict[str, Any]:
     values = {}
     for setting in settings:
-        if (text := getattr(arguments, setting.name, None)) is not None:
-            if isinstance(text, list) and not setting.repeats:
-                if len(set(text)) > 1:
-                    raise InputError(f"{setting.flag} takes one value, but was given {' and '.join(text)}; keep one")
-                text = text[0]
-            try:
-                values[setting.name] = setting.convert(text)
-            except ValueError as error:
-                given = " ".join(text) if setting.repeats else text
-                raise InputError(f"{setting.flag} must be {error}, not {given!r}") from error
+        if (given := getattr(arguments, setting.name, None)) is not None:
+            texts = given if isinstance(given, list) and not setting.repeats else [given]
+            values[setting.name], *others = (_value(setting, text) for text in texts)
+            if any(other != values[setting.name] for other in others):
+                raise InputError(f"{setting.flag} takes one value, but was given {' and '.join(texts)}; keep one")
     return values
+
+
+def _value(setting: Setting, text: Any) -> Any:
+    try:
+        return setting.convert(text)
+    except ValueError as error:
+        given = " ".join(text) if setting.repeats else text
+        raise InputError(f"{setting.flag} must be {error}, not {given!r}") from error
 
 
 def _run(command: Command, values: dict[str, Any], case_file: Path | None = None) -> None:

@@ -18,19 +18,21 @@ from fem_inverse.io.units import conversion, same_unit, usual
 
 Chosen = Mapping[str, ColumnKey | None]
 _DEGREES = {"x": headings.LONGITUDE, "y": headings.LATITUDE}
+# Degrees west or south, as in "Long (W)", though not in "Long (E/W)".
+_COUNTS_BACK = re.compile(r"(?i)([(\[_ °]|deg)(w|s|west|south)\W*$")
 _WITH_UNIT = "( (in )?(m|km|cm|mm|ft|feet|met(er|re)s))?"
 # For each axis, its spellings from the most to the least certain.
 _SPELLINGS = {
     "x": (
         "x",
-        r"x [a-z]+( [a-z]+)?|x(coord|loc|utm)\w*|(coord\w*|pos\w*|utm|point) ?x|points 0",
+        r"x [a-z]+( [a-z]+)?|x(coord|loc|utm)\w*( [a-z]+){0,2}|(coord\w*|pos\w*|utm|point) ?x|points 0",
         f"(utm ?)?(easting|east|rechtswert){_WITH_UNIT}|utm ?e",
         _DEGREES["x"],
         "e",
     ),
     "y": (
         "y",
-        r"y [a-z]+( [a-z]+)?|y(coord|loc|utm)\w*|(coord\w*|pos\w*|utm|point) ?y|points 1",
+        r"y [a-z]+( [a-z]+)?|y(coord|loc|utm)\w*( [a-z]+){0,2}|(coord\w*|pos\w*|utm|point) ?y|points 1",
         f"(utm ?)?(northing|north|hochwert){_WITH_UNIT}|utm ?n",
         _DEGREES["y"],
         "n",
@@ -155,9 +157,8 @@ def places(table: Table, columns: Sequence[int], axes: str = "xyz") -> Places:
     units, target = [""] * len(columns), ""
     for axis, (j, spellings) in enumerate(zip(columns, stated, strict=True)):
         if degrees and axis < 2:
-            points[:, axis] *= (
-                -1 if re.search(r"(?i)(\W|deg)(w|s|west|south)$", spellings[0]) and points[:, axis].min() >= 0 else 1
-            )
+            if _COUNTS_BACK.search(f"{table.names[j]} {table.units[j]}") and not (points[:, axis] < 0).any():
+                points[:, axis] *= -1
             continue
         for unit in dict.fromkeys(spellings):
             if is_length(table, j, unit):

@@ -13,7 +13,8 @@ SUBSTANCE = (
     r"characteristic|variable|quantity|stoff|messgr\w+) ?(name|code|cd|id|label)?|cas( ?(rn|no|number))?"
 )
 QUANTITY = rf"{SUBSTANCE}|species|element|metal|gas|kind|experiment|test"
-DATE = r"(\w+ ?)?(date|datum|time|timestamp)( \w+)?|year|month|day|quarter|round|campaign|event|sampled|season"
+_WHEN = r"(\w+ ?)?(date|datum|timestamp)( \w+)?|time|year|month|day|quarter|round|campaign|event|sampled|season"
+DATE = rf"{_WHEN}|(\w+ ?)?time( \w+)?"
 UNIT = (
     r"(result ?|report result |value |measure ?)?(units?|uom|einheit)( ?(code|name|of measure(ment)?))?"
     r"|resultmeasure measureunitcode"
@@ -21,7 +22,7 @@ UNIT = (
 COORDINATE_UNIT = r"(coord(inate)?s?|xy|position|length) ?units?"
 LIMIT = (
     r"((method|reporting|lower) ?)*(detection|reporting|quanti\w+|det) ?(limit|lim|level)( ?value)?|limit( of \w+)?"
-    r"|[mr]?dl|m?rl|l?lo[dqr]|pql|nwg|(nachweis|bestimmungs)grenze"
+    r"|[mr]?dl|m?rl|l?lo[dqr]|pql|nwg|detection\w+ measurevalue|(nachweis|bestimmungs)grenze"
 )
 SIGN = (
     r"(\w+ ?)?(prefix|operator|modifier|symbol)|(result )?sign|lt|vorzeichen|remark (cd|code)|.*detection ?condition.*"
@@ -34,9 +35,9 @@ LABEL = r"(\w+ )?(code|type|class|group|zone|aquifer|layer|address|description|s
 _OF_DEGREES = (
     r"( ?(deg(rees?)?|dd|dec(imal)?|dms|wgs ?84|nad ?83|etrs ?89|gda ?\d+|measure|va|[ensw]|east|north|[xy]))*"
 )
-_BEFORE_DEGREES = r"((dec(imal)?|gps|geo|wgs ?84|dd|site|well|station|sample|point|\w*location|[xy]) ?)*"
-LONGITUDE = rf"{_BEFORE_DEGREES}(lon|long|lng|longitude?|longitudine|l(ä|ae)ngengrad|geogr\w* l(ä|ae)nge){_OF_DEGREES}"
-LATITUDE = rf"{_BEFORE_DEGREES}(lat|latitude?|latitudine|breitengrad|geogr\w* breite){_OF_DEGREES}"
+_BEFORE_DEGREES = r"(\w+ ){0,2}(dec(imal)?|gps|geo|dd|site|well|station|\w*location)?"
+LONGITUDE = rf"{_BEFORE_DEGREES}(lon|long|lng|longitude?|longitudine|l(ä|ae)nge(ngrad)?){_OF_DEGREES}"
+LATITUDE = rf"{_BEFORE_DEGREES}(lat|latitude?|latitudine|breite(ngrad)?){_OF_DEGREES}"
 # Text that may differ between two readings of one thing.
 REMARK = (
     rf"{IDENTIFIER}|{UNIT}|{COORDINATE_UNIT}|{SIGN}|{QUALIFIER}|{DETECTED}|{CENSORED}|"
@@ -45,7 +46,7 @@ REMARK = (
 )
 # Numbers that say where or how a reading was taken. They are the reading only if nothing else can be.
 CONTEXT = (
-    rf"[xyz]|{DATE}|{LIMIT}|{ERROR}|{SIGN}|{QUALIFIER}|{DETECTED}|{CENSORED}|{SUBSTANCE}"
+    rf"[xyz]|(sampl\w* ?)?({_WHEN})|{LIMIT}|{ERROR}|{SIGN}|{QUALIFIER}|{DETECTED}|{CENSORED}|{SUBSTANCE}"
     r"|dilution( factor)?|rep(licate)?"
     r"|((well|sample|sampling|screen|total|sensor) ?)?(depth|tiefe)( (m|cm|ft))?|screen( \w+)*"
     r"|((ground|surface|casing|toc) ?)?(elevation|elev|altitude)( (m|ft))?"

@@ -27,6 +27,7 @@ _FORMS = [
         (EXACT, rf"{_NUMBER}(?: ?(?-i:J[-+BD]?)| (?-i:[BD]J?))"),
     )
 ]
+_NOT_TAKEN = re.compile(r"n[smt]|n\.[sm]\.|dry|not (sampled|measured|analy[sz]ed|tested)|no sample", re.IGNORECASE)
 _PART = r"\d{1,3}(?:[.,]\d+)?"
 _ANGLE = re.compile(
     rf"(?:(?P<before>[NSEW]) ?|(?P<sign>[-−]))?(?P<d>{_PART}) ?(?P<mark>[°º˚])?"
@@ -41,6 +42,11 @@ def qualified(text: str) -> tuple[int, str] | None:
             if (match := form.fullmatch(text.replace("\u00a0", " "))) and is_number(match["number"] or "0"):
                 return side, match["number"] or ""
     return None
+
+
+def is_not_taken(text: str) -> bool:
+    """Whether a record says that there was no sample."""
+    return _NOT_TAKEN.fullmatch(text) is not None
 
 
 def angle(text: str) -> float | None:

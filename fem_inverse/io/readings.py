@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import statistics
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +25,7 @@ _YES, _NO = {"y", "yes", "true", "t", "1", "ja", "x", "left"}, {"n", "no", "fals
 _FLAGGED_BELOW = re.compile(r"<=?|≤|u[jb*]?|ju|lt|less than", re.IGNORECASE)
 _FLAGGED_ABOVE = re.compile(r">=?|≥|gt|greater than", re.IGNORECASE)
 _FLAGGED_BAD = re.compile(r"(?-i:R)|rejected|omit|invalid|bad", re.IGNORECASE)
+_CONCENTRATION = r"(?i)[mµμun]?(g|mol)/(l|k?g|m[3³])|pp[mb]"
 _NUMBER_FIRST = re.compile(r"[<>≤≥~ ]*[-+−]?[.,]?\d")
 
 
@@ -102,7 +103,7 @@ def measured(
         spellings, key=lambda each: (bool(each), kinds[usual(each) or each], spellings[each]), default=""
     )
     numbers = _converted(table, column, numbers, own, target)
-    others = listed_values(each for each in spellings if each and not same_unit(each, target))
+    others = listed_values(each for each in spellings if each and conversion(each, target) != (1.0, 0.0))
     if others:
         uses.insert(0, f"converted from {others} to {target}")
     elif target and target not in table.names[column]:
@@ -127,47 +128,69 @@ def measured(
     return Measured(low, high, errors, target, use + ("" if error is None else f"; errors from {table.label(error)}"))
 
 
-def _companion(table: Table, column: int, pattern: str) -> int | None:
-    """The column of this kind that goes with the readings: one that repeats their name, or else a general one."""
+def _companions(table: Table, column: int, pattern: str, content: str = "") -> list[int]:
+    """The columns of this kind that may go with the readings, nearest first: those that repeat their name, if any.
+
+    Under any heading, a column is of the kind if all its cells have the form `content`.
+    """
     name = re.escape(plain(table.names[column]))
-    others = [j for j in range(len(table.names)) if j != column and any(table.columns[j])]
+    others = [j for j in range(len(table.names)) if j != column]
     if own := table.headed(f"{name} ?({pattern})|({pattern}) {name}", others):
-        return own[0]
-    rivals = [plain(table.names[j]) for j in data_columns(table) if j != column and len(table.names[j]) > 1]
-    general = [
-        j for j in table.headed(pattern, others) if not any(plain(table.names[j]).startswith(f"{r} ") for r in rivals)
+        return own
+    rivals = tuple(f"{plain(table.names[j])} " for j in data_columns(table) if j != column and len(table.names[j]) > 1)
+    alike = [
+        j
+        for j in others
+        if content and (cells := set(table.columns[j]) - {""}) and all(re.fullmatch(content, c) for c in cells)
     ]
-    # A wide table may repeat the heading beside each substance.
-    return min(general, key=lambda j: (abs(j - column - 0.25), j), default=None)
+    general = [j for j in {*table.headed(pattern, others), *alike} if not plain(table.names[j]).startswith(rivals)]
+    # A wide table may repeat the heading after each substance.
+    return sorted(general, key=lambda j: abs(j - column - 0.25))
+
+
+def _companion(table: Table, column: int, pattern: str, content: str = "") -> int | None:
+    return next(iter(_companions(table, column, pattern, content)), None)
+
+
+def _owned(table: Table, column: int, pattern: str, content: str) -> list[int]:
+    """The companions that are not another's. In a wide table, a flag belongs to the substance before it, and a sign to the one after it."""
+    found = _companions(table, column, pattern, content)
+    substances = set(data_columns(table)) - {*table.headed(headings.CONTEXT), *coordinate_like(table)} | {column}
+    if table.headed(headings.READING, [column]) or len(substances) == 1:
+        return found
+
+    def owner(flag: int) -> int:
+        named = [j for j in substances if f" {plain(table.names[j])} " in f" {plain(table.names[flag])} "]
+        return min(named or substances, key=lambda j: abs(flag - j + (0.25 if pattern == headings.SIGN else -0.25)))
+
+    return [j for j in found if owner(j) == column]
 
 
 def _apply_flags(table: Table, column: int, sides: Array, numbers: Array) -> list[str]:
     """Mark in `sides` the readings that another column calls non-detects or over range."""
+    kinds: list[tuple[str, str, Collection[str]]] = [
+        (headings.SIGN, "[<>]?=?|[≤≥]", ()),
+        (headings.QUALIFIER, "", ()),
+        (headings.DETECTED, "", _NO),
+        (headings.CENSORED, "", _YES),
+    ]
     uses = []
-    for pattern, below in (
-        (headings.SIGN, ()),
-        (headings.QUALIFIER, ()),
-        (headings.DETECTED, _NO),
-        (headings.CENSORED, _YES),
-    ):
-        if (j := _companion(table, column, pattern)) is None:
-            continue
+    for j, below in ((j, below) for name, form, below in kinds for j in _owned(table, column, name, form)):
         flags = np.array([_flag(cell, below) for cell in table.columns[j]])
         if (marked := (flags != EXACT) & (sides == EXACT)).any():
             sides[marked] = flags[marked]
             numbers[marked & (numbers == 0)] = np.nan  # a zero beside a flag is no limit
             uses.append(f"non-detects by {table.label(j)}")
-        if (
-            bad := np.array([bool(_FLAGGED_BAD.fullmatch(cell)) for cell in table.columns[j]]) & ~np.isnan(numbers)
-        ).any():
+        rejected = np.array([bool(_FLAGGED_BAD.fullmatch(cell)) for cell in table.columns[j]]) & ~np.isnan(numbers)
+        if rejected.any():
             table.warnings.append(
-                f"{table.path.name}: {table.label(j)} rejects the readings on {listed_lines(table.lines[bad])}, but "
-                "they were used; delete them, or keep the others with --where."
+                f"{table.path.name}: {table.label(j)} rejects the readings on {listed_lines(table.lines[rejected])}, "
+                "but they were used; delete them, or keep the others with --where."
             )
     return uses
 
 
-def _flag(cell: str, below: Sequence[str] | set[str]) -> int:
+def _flag(cell: str, below: Collection[str]) -> int:
     if cell.casefold() in below or _FLAGGED_BELOW.fullmatch(cell):
         return BELOW
     return ABOVE if _FLAGGED_ABOVE.fullmatch(cell) else (qualified(cell) or (EXACT,))[0]
@@ -175,12 +198,20 @@ def _flag(cell: str, below: Sequence[str] | set[str]) -> int:
 
 def _row_units(table: Table, column: int, numbered: Array) -> Array:
     """From a column of units, or else the heading."""
-    heading, listed = table.unit(column), _companion(table, column, headings.UNIT)
+    heading, listed = table.unit(column), _companion(table, column, headings.UNIT, _CONCENTRATION)
     cells = ["" if is_missing(cell) else cell for cell in table.columns[listed]] if listed is not None else []
     kinds = {usual(cell) or cell.casefold(): cell for cell in cells if cell}
     # A "unit" may also be a layer of the ground.
     if listed is None or not any(is_unit(cell) for cell in kinds.values()):
         return np.full(len(numbered), heading or (next(iter(kinds.values())) if len(kinds) == 1 else ""), object)
+    if listed not in _owned(table, column, headings.UNIT, _CONCENTRATION):
+        if heading or len(kinds) == 1 or table.headed(headings.READING):
+            return np.full(len(numbered), heading, object)
+        raise InputError(
+            f"the mixed units of {table.label(listed)} may or may not be those of {table.label(column)}; put its unit "
+            f"in its heading, or head that column '{table.label(column)} unit'",
+            table.path,
+        )
     units = np.array(cells, object)
     if heading and any(not same_unit(heading, cell) for cell in kinds.values()):
         raise InputError(
@@ -198,7 +229,11 @@ def _row_units(table: Table, column: int, numbered: Array) -> Array:
 
 def _or_own(table: Table, column: int, own: Array) -> Array:
     """The units of a column of limits or errors: by default those of the readings."""
-    listed = table.headed(f"({headings.LIMIT}) ?units?") if table.headed(headings.LIMIT, [column]) else []
+    listed = (
+        table.headed(f"({headings.LIMIT}) ?units?|detection\\w+ measureunitcode")
+        if table.headed(headings.LIMIT, [column])
+        else []
+    )
     units = np.array(table.columns[listed[0]] if listed else [table.unit(column)] * len(own), object)
     return np.where(units == "", own, units)
 

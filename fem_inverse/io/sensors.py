@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
@@ -179,8 +180,11 @@ def readings_and_positions(path: Path, choices: Choices) -> tuple[Table, Table |
     if choices.positions is not None or choices.positions_sheet is not None:
         others = read_tables(Path(choices.positions or path), choices.decimal, choices.positions_sheet)
         listed = table_of_places(others, "--positions-sheet")
-    elif not names_coordinates(table) and any(map(only_places, tables)):
-        listed = table_of_places(tables, "--positions-sheet")
+    elif not names_coordinates(table) and choices.x is None:
+        if choices.sheet is not None:
+            with suppress(InputError):  # the other sheets were not asked for
+                tables = read_tables(path, choices.decimal)
+        listed = table_of_places(tables, "--positions-sheet") if any(map(only_places, tables)) else None
     if listed is not None:
         listed.warnings = table.warnings = [*table.warnings, *listed.warnings]
     return where_rows(table, choices.where), listed

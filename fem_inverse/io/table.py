@@ -14,7 +14,7 @@ import numpy as np
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.io.numbers import LARGEST, decimal_mark, is_missing, is_number, parse_number
-from fem_inverse.io.qualifiers import ABOVE, BELOW, EXACT, is_reading, qualified
+from fem_inverse.io.qualifiers import ABOVE, BELOW, EXACT, is_not_taken, is_reading, qualified
 from fem_inverse.io.text import MEGABYTE
 from fem_inverse.io.units import stated_unit
 
@@ -125,8 +125,8 @@ class Table:
         """Whether each reading is `BELOW`, `EXACT` or `ABOVE` its number, and that number: NaN for a bare ND."""
         cells, sides = list(self.columns[column]), np.zeros(len(self.lines), int)
         for row, cell in enumerate(cells):
-            if not is_number(cell) and (found := qualified(cell)):
-                sides[row], cells[row] = found
+            if not is_number(cell):
+                sides[row], cells[row] = qualified(cell) or (EXACT, "" if is_not_taken(cell) else cell)
         return sides, self._parsed(column, cells, codes)
 
     def limits(self, column: int, codes: Sequence[float] = ()) -> tuple[Array, Array]:
