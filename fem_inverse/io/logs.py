@@ -192,7 +192,7 @@ def _to_one_unit(table: Table, sensors: list[Channel]) -> str:
         if sensor.unit and sensor.unit != unit:
             if (found := converter(sensor.unit, unit)) is None:
                 raise InputError(
-                    f"{sensor.name} is in {sensor.unit}, and another sensor in {unit}; name only temperatures with --value",
+                    f"{sensor.name} is in {sensor.unit}, and another sensor in {unit}; check --value",
                     table.path,
                 )
             sensor.convert(unit, *found)

@@ -30,12 +30,19 @@ def close_ups(order: Array) -> list[Array]:
 
 
 def history_figure(
-    view: SeriesView, title: str, measured: Array, used: Array, names: list[str], truth: Array | None
+    view: SeriesView,
+    title: str,
+    measured: Array,
+    used: Array,
+    names: list[str],
+    truth: Array | None,
+    limits: tuple[Array, Array] | None = None,
 ) -> Figure:
     """The unknown and the readings over time. Grey marks the ends that the readings do not determine."""
     order = np.argsort(view.times)
     parts = close_ups(order)
     measured, used = measured.reshape(len(order), -1), used.reshape(len(order), -1)
+    low, high = (measured, measured) if limits is None else (end.reshape(measured.shape) for end in limits)
     figure = new_figure(10.5, 3.8 * len(parts))
     for axes, rows in zip(figure.subplots(len(parts), 1, squeeze=False).flat, parts, strict=True):
         times = view.times[rows]
@@ -44,8 +51,12 @@ def history_figure(
             axes.plot(times, truth[rows], color="0.15", linewidth=0.8, linestyle="--", label="true value")
         side = axes if view.like_readings else axes.twinx()
         for sensor, (name, colour) in enumerate(zip(names, ["C0", "C2", "C4", "C9", "C8"] * len(names), strict=False)):
-            values, kept = measured[rows, sensor], used[rows, sensor]
+            values, kept = measured[rows, sensor], used[rows, sensor] & (low == high)[rows, sensor]
             side.plot(times[kept], values[kept], ".", color=colour, markersize=2, label=f"measured {literal(name)}")
+        for open_end, marker, label in ((high == np.inf, "^", "at least this"), (low == -np.inf, "v", "at most this")):
+            if (bounded := (open_end & used)[rows]).any():
+                places = times[bounded.nonzero()[0]], measured[rows][bounded]
+                side.plot(*places, marker, color="C1", markerfacecolor="none", markersize=4, label=label)
         if (aside := ~used[rows] & ~np.isnan(measured[rows])).any():
             # A wild outlier is drawn at the edge, so that it does not flatten the rest.
             low, high = side.get_ylim()

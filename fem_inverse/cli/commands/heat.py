@@ -42,7 +42,11 @@ HEAT = Command(
             "value", several(name_or_number), "COLUMN", "the sensor's column, by name or by number from 1", repeats=True
         ),
         Setting(
-            "time", several(name_or_number), "COLUMN", "the time's column; twice for date and time of day", repeats=True
+            "time",
+            several(name_or_number),
+            "COLUMN",
+            "the time's column; repeat it for date and time of day",
+            repeats=True,
         ),
         column("truth", "a column with the true surface value, to report the error"),
         Setting("start", moment, "TIME", "use no reading before this ISO stamp or number"),
@@ -55,7 +59,9 @@ HEAT = Command(
             "thermal conductivity; a flux needs it",
             repeats=True,
         ),
-        Setting("initial", number, "TEMPERATURE", "the body was at rest at this temperature (default: unknown state)"),
+        Setting(
+            "initial", number, "TEMPERATURE", "the body was at rest at this, in the log's unit (default: unknown state)"
+        ),
         Setting("thickness", positive, "METRES", "the body is a slab this thick (default: a half-space)"),
         Setting(
             "layer",
@@ -64,7 +70,12 @@ HEAT = Command(
             "a wall's layer: thickness, conductivity, heat capacity; repeat from the heated side",
             repeats=True,
         ),
-        Setting("back", number, "TEMPERATURE", "the far side of the slab or wall is held at this (default: insulated)"),
+        Setting(
+            "back",
+            number,
+            "TEMPERATURE",
+            "the far side of the slab or wall is held at this, in the log's unit (default: insulated)",
+        ),
         Setting("mesh", file_path, "MESH", "the body is this mesh, in metres"),
         Setting("heated", name_or_number, "GROUP", "the mesh's boundary group on which the unknown acts"),
         Setting(
@@ -95,8 +106,8 @@ HEAT = Command(
         choice("date_order", ("dmy", "mdy", "ymd"), "the order of day, month and year, where the dates do not show it"),
         choice(
             "time_unit",
-            ("ms", "s", "min", "h", "d"),
-            "unit of times that are plain numbers (default: the heading's, or s)",
+            ("ns", "us", "ms", "s", "min", "h", "d", "hhmm", "hhmmss"),
+            "unit of times that are plain numbers, or of the first part of 12:30 (default: as the log shows, or s)",
         ),
     ),
 )

@@ -133,7 +133,7 @@ def column_mark(table: Table, column: int) -> str | None:
 def read_channel(
     table: Table, column: int, cells: Cells, mark: str | None, codes: Sequence[float], is_sensor: bool | None
 ) -> Channel:
-    """The table has the rows that are wanted, and the `numbers` of `cells`. With `is_sensor` None, only `codes` count."""
+    """The table has the wanted rows, and the `numbers` of `cells`. Codes are sought unless `is_sensor` is None."""
     low, high = replace(table, decimal=mark).limits(column)
     values, lines = middles(low, high), table.lines.tolist()
     units = np.array(row_units(table, column), object)
@@ -171,9 +171,7 @@ def read_channel(
         channel.remarks.append(f"divided by {parts:g}")
     for other in set(counts) - {unit, ""}:
         if (found := converter(other, unit)) is None:
-            cause = (
-                f"{table.label(column)} is in {other} here and in {unit} elsewhere; keep one kind of row with --where"
-            )
+            cause = f"{table.label(column)} is in {other} here and in {unit} elsewhere; keep one kind with --where"
             raise table.refuse(cause, units == other)
         channel.rescale(*found, units == other)
         channel.remarks.append(f"some converted from {other}")

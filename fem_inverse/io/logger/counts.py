@@ -107,8 +107,8 @@ def counted_times(table: Table, column: int, unit: str | None) -> Times:
     numbers, stated = cell_numbers(table, column), heading_unit(table, column)
     if unit and stated and unit != stated:
         table.warnings.append(
-            f"{table.path.name}: {table.label(column)} is headed {unit_name(stated)}, but was read in {unit_name(unit)}, "
-            "as --time-unit says."
+            f"{table.path.name}: {table.label(column)} is headed {unit_name(stated)}, but was read in "
+            f"{unit_name(unit)}, as --time-unit says."
         )
     unit, middle = unit or stated, _middle(numbers)
     if unit is None and not _NO_UNIT.fullmatch(strange := table.unit(column) or _bracketed(table.names[column])):
@@ -150,7 +150,8 @@ def _are_days(table: Table, column: int, numbers: Array) -> bool:
     if step >= 0.5:
         if step in (0.5, 1.0):
             table.warnings.append(
-                f"{table.path.name}: took {table.label(column)} as seconds; if it is a spreadsheet's days, give --time-unit d."
+                f"{table.path.name}: took {table.label(column)} as seconds; "
+                "if it is a spreadsheet's days, give --time-unit d."
             )
         return False
     # An hour is 0.041667 days, and nobody logs every 0.041667 seconds.

@@ -63,7 +63,7 @@ class Durations:
         by_hours = self._days * DAY + self._first * HOUR + self._second * MINUTE + self._third + self._fourth
         by_hours[(self._second >= MINUTE) | (self._third >= MINUTE + 1)] = np.nan
         if leading == HOUR:
-            others = [row for row in np.flatnonzero(np.isnan(self._first)).tolist()]
+            others = np.flatnonzero(np.isnan(self._first)).tolist()
             by_hours[others] = times_of_day([self._cells[row] for row in others]) if others else []
             return self._signs * by_hours
         by_minutes = np.where(self._second < MINUTE, self._first * MINUTE + self._second, np.nan)

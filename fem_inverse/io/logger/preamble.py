@@ -18,7 +18,8 @@ from fem_inverse.io.table import Table
 _OF_LOGGING = r"(?:(?:sampl(?:e|ing)|log(?:ging|ger)?|scan|measure(?:ment)?|record(?:ing)?|storage|mission|time)[ _]?)"
 _PERIOD = re.compile(
     rf"\W*(?:{_OF_LOGGING}(?:period|rate|step|frequency)|{_OF_LOGGING}?interval)\W*?(?:[\[(](?P<before>\w+)[\])]\W*?)?"
-    r"(?:(?P<clock>\d+:\d\d:\d\d(?:\.\d+)?)|(?:every )?(?P<number>\d+(?:[.,]\d+)?)[ ,;\t]*(?P<after>[^\W\d]*)(?:\(s\))?)\W*",
+    r"(?:(?P<clock>\d+:\d\d:\d\d(?:\.\d+)?)"
+    r"|(?:every )?(?P<number>\d+(?:[.,]\d+)?)[ ,;\t]*(?P<after>[^\W\d]*)(?:\(s\))?)\W*",
     re.I,
 )
 _START = re.compile(rf"\W*{_OF_LOGGING}?(?:start(?:ed)?|begin)(?:[ _]?(?:date|time|at))*\W+(?P<stamp>\w.*?)\W*", re.I)

@@ -92,7 +92,7 @@ def _record(table: Table, times: Times, request: Request) -> Record:
     )
     lacking = np.column_stack([np.isnan(sensor.low) for sensor in sensors])
     kept = _with_readings(table, sensors, ~lacking.all(axis=1))
-    for channel in (*sensors, *[truth] * bool(truth)):
+    for channel in filter(None, (*sensors, truth)):
         _tell_of_gaps(table, channel, kept)
     table = table.select(kept)
     require_one_sensor(table, seconds[kept], free)

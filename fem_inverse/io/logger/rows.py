@@ -15,7 +15,10 @@ from fem_inverse.io.numbers import is_number
 from fem_inverse.io.selection import listed_values
 from fem_inverse.io.table import Table, listed_lines
 
-_SENSOR = rf"(sensor|probe|channel|chan|ch|device|logger|thermocouple|tc|node|station|site|location|tag|entity|series)( ?(id|name|no|nr|number))?|id|name|depth( \w+)?|field|{headings.SUBSTANCE}"
+_SENSOR = (
+    r"(sensor|probe|channel|chan|ch|device|logger|thermocouple|tc|node|station|site|location|tag|entity|series)"
+    rf"( ?(id|name|no|nr|number))?|id|name|depth( \w+)?|field|{headings.SUBSTANCE}"
+)
 _MOST_SENSORS = 100
 # As a share of the rows.
 _SMALL_RESET = 0.02
@@ -80,7 +83,7 @@ def require_one_sensor(table: Table, seconds: Array, free: Sequence[int]) -> Non
 
 
 def without_repeats(table: Table, seconds: Array, values: Array, free: Sequence[int]) -> tuple[Table, Array]:
-    """The rows that are not copies of an earlier one, and their mask. Two different readings for one time are an error."""
+    """The rows that are not copies of an earlier one, and their mask. Two readings for one time are an error."""
     _, first, which = np.unique(seconds, return_index=True, return_inverse=True)
     original = first[which]
     kept = original == np.arange(len(seconds))

@@ -67,7 +67,7 @@ def is_something_else(table: Table, column: int) -> bool:
 
 
 def row_units(table: Table, column: int) -> Sequence[str]:
-    """Each reading's unit, or one for all: from the heading, a column of units, or the lines above. Empty if unstated."""
+    """Each reading's unit, or one for all, from the heading, a column of units or the lines above; or empty."""
     if unit := _heading_unit(table, column):
         return [unit]
     for listed in sorted(table.headed(headings.UNIT), key=lambda j: abs(j - column - 0.25))[:1]:

@@ -56,7 +56,7 @@ class Scale:
 
 @dataclass(frozen=True)
 class Times:
-    """`seconds` is NaN where a row's time cannot be read, and `fault` tells why from its text. `form` is for the user."""
+    """`seconds` is NaN where a row's time cannot be read, and `fault` tells why. `form` is for the user."""
 
     columns: list[int]
     seconds: Array

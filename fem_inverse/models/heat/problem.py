@@ -40,6 +40,8 @@ _LEAD, _PRIOR_LENGTH = 10.0, 1.0
 # The first node stands for all earlier time, and weighs as this many leads. Left free, it could tilt the
 # body's whole past at no cost, and offset the surface temperature for the whole record.
 _PAST = 1000.0
+# With less of the record than this between its two undetermined ends, the user is warned.
+_LEAST_DETERMINED = 0.25
 
 
 class HeatProblem(LinearOperator):
@@ -64,7 +66,8 @@ class HeatProblem(LinearOperator):
 
     Attributes:
         response_time: depth²/diffusivity for the shallowest sensor, or its like in another body.
-        determined: The first and last time, in seconds, at which the readings determine x.
+        determined: The first and last time, in seconds, at which the readings determine x. They are equal if the
+            record is too short to determine anything.
         recorded: Which of this rank's entries of x lie within the record, and not before it.
     """
 
@@ -118,10 +121,12 @@ class HeatProblem(LinearOperator):
         if count <= comm.size:
             raise InputError(f"a record of {count} steps is too short for {comm.size} ranks; use fewer")
         settle = 0.0 if self._at_rest else self.response_time / 2
-        self.determined = (first + settle, last - self.response_time / 4)
+        settled = min(first + settle, last)
+        self.determined = (settled, max(settled, last - self.response_time / 4))
         self._midpoint = midpoint
         length = _PRIOR_LENGTH * max(self.response_time, step)
         with self.building(), noting(self.warnings):
+            _caution_if_brief(comm, np.ptp(self.determined) / (last - first), last - first, self.response_time)
             start = first - (lead + midpoint / 2) * step
             timeline = TimeSpace(comm, start, step, count, length, _PAST * lead * step * (not flux), midpoint)
             history = self.own(with_prior(timeline, prior, prior_length))
@@ -249,6 +254,17 @@ class HeatProblem(LinearOperator):
             positions,
             deviation=None if result.deviation is None else self.history(result.deviation),
             samples=[self.history(sample) for sample in result.samples],
+        )
+
+
+def _caution_if_brief(comm: MPI.Comm, share: float, duration: float, response_time: float) -> None:
+    """`share` is that of the record over which the unknown is determined."""
+    if share < _LEAST_DETERMINED:
+        outcome = f"only {share:.0%} of the history is determined" if share >= 0.005 else "nothing is determined"
+        caution(
+            comm,
+            f"The record is too short for the depth, so {outcome}. It lasts {duration:.6g} s, and the response time is "
+            f"{response_time:.6g} s. Check the depth and the diffusivity, or use a longer record.",
         )
 
 
