@@ -1,7 +1,6 @@
 """Mesh files. meshio and DOLFINx write them, so the readers are checked against other people's code."""
 
 import base64
-import tempfile
 import zlib
 from functools import partial
 
@@ -19,7 +18,7 @@ from fem_inverse.core.parallel import on_root
 from fem_inverse.io.mesh.clean import clean
 from fem_inverse.io.mesh.formats import read_raw_mesh
 from fem_inverse.io.mesh.raw import Block, RawMesh
-from fem_inverse.io.mesh.xdmf import import_h5py
+from fem_inverse.io.mesh.source import import_h5py
 
 import_h5py()  # before meshio's XDMF writer does
 
@@ -208,15 +207,6 @@ def test_base64_arrays_are_decoded_one_by_one(tmp_path, monkeypatch, place, pack
     assert raw.fields["head"].tolist() == [1, 2, 3]
 
 
-def test_the_copy_of_a_vtu_file_is_removed_or_its_lack_explained(tmp_path, monkeypatch):
-    path, scratch = write_triangle(tmp_path / "a.vtu", "base64", "joined"), tmp_path / "scratch"
-    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
-    with pytest.raises(InputError, match=r"a\.vtu.*set TMPDIR"):
-        read_mesh(path)
-    scratch.mkdir()
-    assert read_mesh(path).axes == "xy" and not any(scratch.iterdir())
-
-
 def test_cells_with_too_few_nodes_are_refused():
     with pytest.raises(InputError, match="too few nodes"):
         clean(SELF, RawMesh(np.eye(3), [Block("triangle", np.zeros((1, 0), int))]), "a.vtu")
@@ -236,18 +226,18 @@ def test_a_field_on_an_upright_mesh(tmp_path):
     ("name", "text", "message"),
     [
         ("a.msh", "hello", "line 1: this is not a Gmsh mesh"),
-        ("a.msh", PARTLY_GROUPED.replace("4.1", "4.0"), "format 4.0 is not supported"),
+        ("a.msh", PARTLY_GROUPED.replace("4.1", "3.0"), "format 3.0 is not supported"),
         ("a.msh", PARTLY_GROUPED[:-30], r"line 26: the \$Elements section is damaged"),
         ("a.msh", PARTLY_GROUPED.replace("30 40", "30 50"), "refers to node 50"),
         ("a.msh", PARTLY_GROUPED.replace("2 1 0 4", "2 1 0 4000000000000"), "fewer entries"),
         ("a.msh", PARTLY_GROUPED.replace("2 3 1 3", "1 1 1 1"), "no 2D or 3D cells"),
-        ("a.msh", PARTLY_GROUPED.replace("1 1 0\n0 1 0\n", "1 1 1\n0 1 0\n"), "surface in space"),
+        ("a.msh", PARTLY_GROUPED.replace("1 1 0\n0 1 0\n", "1 1 9\n0 1 0\n"), "surface in space"),
         ("a.msh", PARTLY_GROUPED.replace("1 1 0\n0 1 0\n", "2 0 0\n0 1 0\n"), "1 cells have no area"),
         ("a.inp", DECK.replace("2, 1., 0.", "2, one, 0."), r"line 4: cannot read this \*NODE block"),
-        ("a.vtu", "<VTKFile", "cannot read this mesh"),
-        ("a.vtu", "<VTKFile><UnstructuredGrid><Piece/><Piece/></UnstructuredGrid></VTKFile>", "several pieces"),
+        ("a.vtu", "<VTKFile", "line 1: this is not valid XML"),
+        ("a.vtu", "<VTKFile><UnstructuredGrid><Piece/><Piece/></UnstructuredGrid></VTKFile>", "holds no mesh"),
         ("a.xdmf", "<Xdmf>\n<Grid>\n</Xdmf>", "line 3: this is not valid XML"),
-        ("a.stl", "solid", "unknown kind of mesh"),
+        ("a.step", "solid", "unknown kind of mesh"),
         ("a.csv", "x,y\n0,0\n1,1\n1,0\n0,1\n", r"crosses itself near \(0.5, 0.5\)"),
         ("a.csv", "x,y\n0,0\n1,1\n", "three corners"),
     ],

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections import defaultdict
-from collections.abc import Iterator
+from collections import ChainMap, defaultdict
+from collections.abc import Iterator, MutableMapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -79,7 +79,7 @@ class _Scope:
     """What a part, an instance or the whole model defines. Abaqus ignores the case of names."""
 
     name: str = ""
-    nodes: dict[int, list[float]] = field(default_factory=dict)
+    nodes: MutableMapping[int, list[float]] = field(default_factory=dict)
     elements: list[tuple[str, Array]] = field(default_factory=list)
     # By kind and folded name, the name as written and the members. The kind of a surface is its face.
     groups: dict[tuple[str, str], tuple[str, Members]] = field(default_factory=dict)
@@ -131,7 +131,7 @@ class _Deck:
             # An instance counts as if the deck listed its nodes and elements.
             self.source.grow(24 * len(part.nodes) + sum(rows.nbytes for _, rows in part.elements))
             placement = [np.array(row, float) for row in card.rows]
-            self.scope = _Scope(name, dict(part.nodes), list(part.elements), dict(part.groups), placement)
+            self.scope = _Scope(name, ChainMap({}, part.nodes), list(part.elements), dict(part.groups), placement)
             self.instances[name.casefold()] = self.scope
         elif card.keyword in ("end part", "end instance"):
             self.scope = self.model
@@ -141,7 +141,7 @@ class _Deck:
             nodes = {int(row[0]): [*map(float, row[1:4]), 0.0, 0.0, 0.0][:3] for row in card.rows}
             if not scope.nodes.keys().isdisjoint(nodes):
                 raise ValueError("node numbers repeat; put each mesh in a *PART of its own")
-            scope.nodes |= nodes
+            scope.nodes.update(nodes)
             scope.add("nset", card.options.get("nset"), {"": list(nodes)})
         elif card.keyword == "element":
             self._read_elements(card)

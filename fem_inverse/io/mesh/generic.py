@@ -138,9 +138,12 @@ def _as_grid(data: bytes) -> _Bytes:
         raise ValueError("of polygonal data, only polygons are supported; save it as .vtp or .vtu")
     count = int(polygons[1]) - (b"Version 5" in data[:40])  # that version counts the offsets
     polygon = (7).to_bytes(4, "big") if re.search(rb"\nBINARY\s", data[:1000]) else b"7 "
+    # meshio knows neither of these kinds of data, and reads the same numbers under the other names.
+    rest = re.sub(rb"\nNORMALS ", b"\nVECTORS ", data[polygons.start(1) :])
+    rest = re.sub(rb"\nTEXTURE_COORDINATES (\S+) (\d) (\w+)", rb"\nSCALARS \1 \3 \2\nLOOKUP_TABLE default", rest)
     with tempfile.TemporaryFile() as copy:
         copy.write(re.sub(rb"DATASET +POLYDATA", b"DATASET UNSTRUCTURED_GRID", data[: polygons.start()], count=1))
-        copy.write(b"\nCELL_TYPES %d\n%b\nCELLS %b" % (count, polygon * count, data[polygons.start(1) :]))
+        copy.write(b"\nCELL_TYPES %d\n%b\nCELLS %b" % (count, polygon * count, rest))
         copy.seek(0)
         return _Bytes(io.FileIO(os.dup(copy.fileno())))
 

@@ -58,7 +58,7 @@ class _Card:
         return spans + [(int(word),) * 2 for word in words if word != "THRU"]
 
 
-def _cards(source: Source, names: dict[int, str]) -> Iterator[_Card]:
+def _cards(source: Source, names: dict[int, str], warnings: dict[str, None]) -> Iterator[_Card]:
     lines = list(with_includes(source, INCLUDE))
     start = next((k + 1 for k, (_, _, line) in enumerate(lines) if line.upper().split()[:2] == ["BEGIN", "BULK"]), 0)
     card = _Card("", [], source.path, 0)
@@ -79,6 +79,8 @@ def _cards(source: Source, names: dict[int, str]) -> Iterator[_Card]:
         else:
             yield card
             card = _Card(head.rstrip("* "), fields, path, number)
+    else:
+        warnings |= dict.fromkeys(["The deck has no ENDDATA, so it may be cut short."] * (start > 0))
     yield card
 
 
@@ -101,7 +103,7 @@ def read_nastran(source: Source) -> RawMesh:
     sets: dict[tuple[str, str], list[tuple[int, int]]] = defaultdict(list)
     names: dict[int, str] = {}
     elements, default, warnings = Elements(), 0, dict[str, None]()
-    for card in _cards(source, names):
+    for card in _cards(source, names, warnings):
         try:
             if card.name == "GRID":
                 nodes[int(card.fields[0])] = card.integer(1, -1), card.vector(2)

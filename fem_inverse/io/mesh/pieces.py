@@ -91,7 +91,7 @@ def find_pieces(comm: MPI.Comm, mesh: PlainMesh, inner: bool = False) -> Pieces:
 
     pieces, lone = _linked(keys, owners, len(sizes))
     kept = np.flatnonzero(lone | inner)
-    kept = kept[np.argsort(keys[kept])]
+    kept = kept[np.lexsort((keys[kept], columns[0][kept].min(axis=1)))]
     # Numbered by size and then by their facets, pieces do not depend on how the cells were dealt out.
     sizes = np.bincount(pieces, sizes).astype(int)
     firsts = np.full(len(sizes), len(kept))
@@ -157,9 +157,7 @@ def _contacts(skin: Skin, was_joined: bool) -> list[str]:
     remedy = "The contact counts as boundary; mesh both sides together (in Gmsh, with BooleanFragments)."
     if (~within).any():
         a, b, place = first(~within)
-        found.append(
-            f"Pieces {a} and {b} touch, as at {place}, but their nodes do not match, so they stay apart. {remedy}"
-        )
+        found.append(f"Pieces {a} and {b} touch, as at {place}, without matching nodes or sides. {remedy}")
     if (chosen := within & ~matching).any():
         found.append(f"Cells touch with sides that do not match, as at {first(chosen)[2]}. {remedy}")
     if (chosen := within & matching).any():

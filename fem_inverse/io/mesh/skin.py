@@ -37,12 +37,10 @@ class Skin:
         facets, reach = facets.reshape(-1, self._width), np.full(len(numbers), np.inf)
         np.minimum.at(reach, facets, _COINCIDENT * self.sizes[:, None])
         spots = _clusters(self.corners.reshape(facets.size, -1)[first], reach)
-        low, high = np.full(len(numbers), self.pieces.max()), np.zeros(len(numbers), int)
-        np.minimum.at(low, spots[facets], self.pieces[:, None])
-        np.maximum.at(high, spots[facets], self.pieces[:, None])
-        # Pieces that meet in less than a facet stay apart: what would flow through a point depends on the mesh.
-        met = spots[facets][(low < high)[spots[facets]].all(axis=1)]
-        kept = np.where(np.isin(spots, met), _least_in_class(spots, numbers), numbers)
+        # Both sides must have whole facets there. What would flow through single nodes depends on the mesh.
+        whole = _among_several(spots[facets], self.pieces, len(numbers))[spots[facets]].all(axis=1)
+        met = _among_several(spots[facets[whole]], self.pieces[whole], len(numbers))
+        kept = np.where(met[spots], _least_in_class(spots, numbers), numbers)
         if (kept == numbers).all():
             return numbers[:0], numbers[:0]
         old, new = [numbers], [kept]
@@ -64,22 +62,22 @@ class Skin:
         corners, centres, normals, depths = self._geometry
         count = min(1 + _NEIGHBOURS, len(centres))
         tree = KDTree(centres, balanced_tree=False, compact_nodes=False)
-        one, other = np.repeat(np.arange(len(centres)), count), tree.query(centres, count)[1].ravel()
-        facing = _dot(normals[one], normals[other]) < -0.7
-        one, other = one[facing], other[facing]
+        nearest = tree.query(centres, count)[1].reshape(-1, count)
+        one, column = np.nonzero(_dot(normals[:, None], normals[nearest]) < -0.7)
+        other = nearest[one, column]
         apart, close = centres[other] - centres[one], _COINCIDENT * self.sizes[[one, other]].min(axis=0) / self._extent
         reach = _TOUCHING * depths[[one, other]].min(axis=0)
         reach = np.where(loosely | (self.pieces[one] != self.pieces[other]), reach, np.minimum(reach, close))
+        level = np.abs(_dot(apart, normals[one])) <= reach
+        one, other, apart, close = one[level], other[level], apart[level], close[level]
         # A centre is over a facet if it is on the inner side of each of its ends, or edges.
         spokes = corners[one] - centres[one, None]
         outward = spokes
         if self._width > 2:
             outward = np.cross(np.roll(spokes, -1, axis=1) - spokes, normals[one, None])
-        over = (
-            _dot(outward, apart[:, None]) * np.sign(_dot(outward, spokes)) <= 1.001 * abs(_dot(outward, spokes))
-        ).all(1)
-        kept = over & (np.abs(_dot(apart, normals[one])) <= reach)
-        return one[kept], other[kept], (np.linalg.norm(apart, axis=1) <= close)[kept]
+        limits = _dot(outward, spokes)
+        over = (_dot(outward, apart[:, None]) * np.sign(limits) <= 1.001 * np.abs(limits)).all(axis=1)
+        return one[over], other[over], (np.linalg.norm(apart, axis=1) <= close)[over]
 
     def overlap(self) -> Array | None:
         """A place that the mesh covers twice, if a sample of its boundary cells has one."""
@@ -132,6 +130,14 @@ def _clusters(places: Array, reach: Array) -> Array:
     gaps, nearest = KDTree(places).query(places, list(range(2, 10)), distance_upper_bound=reach.max())
     one, column = np.nonzero(gaps <= np.minimum(reach[:, None], np.r_[reach, 0][nearest]))
     return components(len(places), one, nearest[one, column])[spots]
+
+
+def _among_several(spots: Array, pieces: Array, count: int) -> Array:
+    """Which of `count` spots are corners of facets of more than one piece."""
+    low, high = np.full(count, pieces.max(initial=0)), np.zeros(count, int)
+    np.minimum.at(low, spots, pieces[:, None])
+    np.maximum.at(high, spots, pieces[:, None])
+    return low < high
 
 
 def _least_in_class(classes: Array, values: Array) -> Array:

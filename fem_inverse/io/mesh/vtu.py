@@ -52,8 +52,8 @@ class _File:
             end = data.rindex(b"</AppendedData>")
             data, appended = data[: start.end(1)] + data[end:], data[start.end() : end]
         self.root = root = parse_xml(data, path)
-        self.order: Any = ">" if root.get("byte_order") == "BigEndian" else "<"
-        self.word = np.dtype(root.get("header_type", "UInt32").lower()).newbyteorder(self.order)
+        order: Any = ">" if root.get("byte_order") == "BigEndian" else "<"
+        self.order, self.word = order, np.dtype(root.get("header_type", "UInt32").lower()).newbyteorder(order)
         self.compressor = root.get("compressor")
         self.contents = {tag: _decoded((tag.text or "").encode()) for tag in root.iterfind(".//*[@format='binary']")}
         starts = {tag: int(tag.attrib["offset"]) for tag in root.iterfind(".//*[@format='appended']")}
