@@ -18,15 +18,17 @@ from mpi4py import MPI  # noqa: F401
 
 import meshio
 import numpy as np
+import site_files
 import spect_files
 from support import SELF
 from test_meshes import DECK, PARTLY_GROUPED, WRITERS, unit_cells
 
-from fem_inverse import InputError, read_log, read_projections, read_sensors
+from fem_inverse import InputError, Scan, read_labels, read_log, read_projections, read_sensors
 from fem_inverse.cli.case import read_case
 from fem_inverse.io.mesh.clean import clean
 from fem_inverse.io.mesh.formats import read_raw_mesh
 from fem_inverse.io.mesh.outline import mesh_outline
+from fem_inverse.io.mesh.outline_files import read_outline
 from fem_inverse.io.stations import read_stations
 
 SECONDS, GIGABYTES = 10, 1
@@ -56,24 +58,36 @@ def samples(folder):
         write(folder / name, meshio.Mesh(points, [("quad", cells)]))
     mixed = meshio.Mesh(points, [("quad", cells[1:]), ("triangle", cells[:1, :3])], cell_data={"a": [[1] * 8, [2]]})
     meshio.xdmf.write(folder / "inline.xdmf", mixed, data_format="XML")
-    spect_files.write_interfile_scan(folder / "scan.hs", spect_files.blob_projector(bins=8, rows=2), views=3)
-    return [*TEXTS, *WRITERS, "inline.xdmf", "scan.hs"]
+    projector = spect_files.blob_projector(bins=8, rows=2)
+    spect_files.write_interfile_scan(folder / "scan.hs", projector, views=3)
+    spect_files.write_interfile_scan(folder / "lower.hs", projector, views=3, windows=((119.0, 126.0, 0.1),))
+    spect_files.write_interfile_scan(folder / "peak.hs", projector, views=3)
+    labels = np.arange(128).reshape(8, 8, 2) % 3
+    spect_files.write_interfile_map(folder / "labels.hv", labels, (3, 3, 3))
+    spect_files.write_nifti_image(folder / "labels.nii", lambda p: 1 + (p[..., 0] > 0), (3, 3, 2), (3, 3, 3), (1, 2, 3))
+    others = [name for files in (site_files,) for name in files.write_samples(folder)]
+    return [*TEXTS, *WRITERS, "inline.xdmf", "scan.hs", "lower.hs", "labels.hv", "labels.nii", *others]
 
 
 def read(path):
     """The numbers that must be finite."""
     if path.suffix == ".toml":
         return [len(read_case(path))]
+    if path.stem == "labels":
+        return read_labels(path, Scan(np.ones((3, 8, 2)), np.arange(3.0), 4.0, 5.0, centre=(1.0, 2.0, 3.0))).shares.data
+    if path.stem == "lower":
+        return read_projections(path.with_name("peak.hs"), scatter_windows=path).scatter
     if path.suffix == ".hs":
         return read_projections(path).counts
-    if path.stem == "sensors":
+    if path.stem.startswith("sensors"):
         sensors = read_sensors(path, axes="xy")
         return np.column_stack([sensors.points, sensors.values])
     if path.stem == "stations":
         return read_stations(path, 1.0).readings.points
     if path.stem.endswith("log"):
         return np.asarray(read_log(path).times, float)
-    mesh = clean(SELF, mesh_outline(path, 1.0, None) if path.stem == "outline" else read_raw_mesh(path), path)
+    is_outline = path.stem.startswith("outline")
+    mesh = clean(SELF, mesh_outline(read_outline(path), path, 3.0) if is_outline else read_raw_mesh(path), path)
     return mesh.points[mesh.cells]
 
 

@@ -95,9 +95,9 @@ def test_errors_and_coordinates_take_one_unit(tmp_path):
     assert read(tmp_path, text, value="lead", error="share").errors.tolist() == [0.2, 0.2]
 
 
-@pytest.mark.parametrize("day", [45091, "45091.0", "2023-06-14", "2023-06"])
+@pytest.mark.parametrize("day", [45091, "45091.0", "2023-06-14", "2023-06", "14.06.2023"])
 def test_a_long_table_with_its_positions_apart(tmp_path, day):
-    sensors = with_positions(tmp_path, where={"ANALYTE": "benzene", "date": day})
+    sensors = with_positions(tmp_path, where={"ANALYTE": "ｂenzene.", "date": day})
     assert np.column_stack([sensors.points, sensors.values]).tolist() == [[1, 2, 11], [3, 4, 21], [5, 6, 31]]
     assert (sensors.unit, sensors.lines.tolist()) == ("ug/l", [8, 10, 12])
     assert "took MW-02 as mw 2" in sensors.warnings[0]

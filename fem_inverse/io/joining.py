@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -16,7 +17,9 @@ from fem_inverse.io.table import Table, plain
 
 def _loose(name: str) -> str:
     """ "MW-01", "mw 1" and "MW1" are one well, but 1-12 and 11-2 are two."""
-    return " ".join(part.lstrip("0") or "0" for part in re.findall(r"\d+|[^\W\d_]+", name.casefold()))
+    return " ".join(
+        part.lstrip("0") or "0" for part in re.findall(r"\d+|[^\W\d_]+", unicodedata.normalize("NFKC", name).casefold())
+    )
 
 
 def name_columns(table: Table, other: Table, coordinates: Sequence[int]) -> tuple[int, int]:

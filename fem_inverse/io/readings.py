@@ -153,7 +153,7 @@ def _companion(table: Table, column: int, pattern: str, content: str = "") -> in
 
 
 def _owned(table: Table, column: int, pattern: str, content: str) -> list[int]:
-    """The companions that are not another's. In a wide table, a flag belongs to the substance before it, and a sign to the one after it."""
+    """The companions that are not another's. A flag belongs to the substance before it, and a sign to the next."""
     found = _companions(table, column, pattern, content)
     substances = set(data_columns(table)) - {*table.headed(headings.CONTEXT), *coordinate_like(table)} | {column}
     if table.headed(headings.READING, [column]) or len(substances) == 1:

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -46,28 +49,39 @@ def _matching(table: Table, column: int, value: str) -> set[str]:
     """The cells that spell this value: in any case, as the same number, or as a time in that day or month."""
     cells, number = set(table.columns[column]), _number(value)
     found = {cell for cell in cells if _folded(cell) == _folded(value) or _number(cell) == number is not None}
-    if found or not (_ISO_DATE.fullmatch(value) or number is not None):
-        return found
-    days = _days(table, column)
-    return {cell for cell, day in days.items() if day.startswith(value if number is None else _spreadsheet_day(number))}
+    # Outside a column of dates, a number near a whole one is no time of that day.
+    if (number is None or table.headed(headings.DATE, [column])) and (day := _wanted_day(table, value)) is not None:
+        try:
+            found |= {cell for cell, own in _days(table, column).items() if own.startswith(day)}
+        except InputError:
+            if not found:
+                raise
+    return found
+
+
+def _wanted_day(table: Table, value: str) -> str | None:
+    """As an ISO date or month, if the value is one beyond doubt."""
+    if _ISO_DATE.fullmatch(value):
+        return value
+    with suppress(InputError):
+        if stamps.is_bare_date(value) or (_number(value) or 0.5) % 1 == 0:
+            return _days(replace(table, columns=[[value]]), 0).get(value)
+    return None
 
 
 def _folded(text: str) -> str:
-    return " ".join(text.casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
 
 
 def _number(text: str) -> float | None:
     return parse_number(text, "," if "," in text else ".")
 
 
-def _spreadsheet_day(number: float) -> str:
-    return str(np.datetime64(int(number) - _SPREADSHEET_EPOCH, "D")) if 1e4 < number < 8e4 else "none"
-
-
 def _days(table: Table, column: int) -> dict[str, str]:
     """The ISO date of each cell that is a stamp or a spreadsheet's day number."""
     cells = list(dict.fromkeys(table.columns[column]))
-    days = {cell: _spreadsheet_day(number) for cell in cells if (number := _number(cell)) is not None}
+    counts = {cell: int(number) for cell in cells if 1e4 < (number := _number(cell) or 0) < 8e4}
+    days = {cell: str(np.datetime64(count - _SPREADSHEET_EPOCH, "D")) for cell, count in counts.items()}
     if dated := [cell for cell in cells if stamps.is_stamp(cell)]:
         doubt = f"the dates in {table.label(column)} are not clear; spell the one that you want as the file does"
         seconds = stamps.stamps(dated, None, lambda *_: InputError(doubt, table.path))
