@@ -8,6 +8,7 @@ import io
 import math
 import os
 import sys
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,6 +22,7 @@ from fem_inverse.io.text import MEGABYTE, check_size, decode, read_bytes
 
 SIZE_LIMIT = 2048 * MEGABYTE
 _GZIP = b"\x1f\x8b\x08"
+_SAMPLE = 16_384
 # Deflate cannot pack data more tightly than this.
 _TIGHTEST = 1032
 
@@ -79,9 +81,11 @@ class Source:
         data = read_bytes(path, SIZE_LIMIT)
         if not data.startswith(_GZIP):
             return data
-        # The size at the end is quick to read, but wraps at 4 GB and may be false. So measure before keeping anything.
+        # The size at the end is quick to read. But it wraps at 4 GB, and a file that is cut short has none. So it only
+        # counts as far as the start bears it out, and the rest is measured before anything is kept.
+        likely = len(zlib.decompressobj(wbits=31).decompress(data[:_SAMPLE])) * (len(data) // _SAMPLE)
         self._size -= len(data)
-        self.grow(stated := min(int.from_bytes(data[-4:], "little"), _TIGHTEST * len(data)) * (len(data) > MEGABYTE))
+        self.grow(stated := min(int.from_bytes(data[-4:], "little"), likely))
         self._size -= stated
         with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
             while part := file.read(MEGABYTE):
