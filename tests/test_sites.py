@@ -19,6 +19,7 @@ from fem_inverse.cli.main import main
 from fem_inverse.fem.compat import cell_nodes
 from fem_inverse.io.mesh.outline import mesh_outline
 from fem_inverse.io.mesh.outline_files import Outline
+from fem_inverse.io.stations import on_a_map, read_stations
 
 WELLS = np.random.default_rng(0).uniform([12, 12], [38, 28], (12, 2))
 # Metres in a degree of longitude and of latitude at 60° north, on the WGS 84 ellipsoid.
@@ -267,3 +268,14 @@ def test_a_real_record_goes_to_a_report_in_one_command(tmp_path, capsys):
     assert "differences for noise" in summary(tmp_path / "a")["warnings"][-1]
     assert main(["run", str(tmp_path / "a/case.toml"), f"--out={tmp_path}/b"]) == 0
     assert (tmp_path / "a/solution.csv").read_bytes() == (tmp_path / "b/solution.csv").read_bytes()
+
+
+def test_a_grid_in_degrees_goes_by_its_prj_file_or_gets_a_warning(tmp_path):
+    import pyproj
+
+    path = tmp_path / "a.asc"
+    path.write_text("ncols 2\nnrows 2\nxllcenter 9\nyllcenter 60\ncellsize 0.01\n1 2\n3 4\n")
+    assert "--crs EPSG:4326" in on_a_map(read_stations(path, 1.0), path, None)[0].readings.warnings[0]
+    path.with_suffix(".prj").write_text(pyproj.CRS(4326).to_wkt("WKT1_ESRI"))
+    stations, _ = on_a_map(read_stations(path, 1.0), path, None)
+    assert np.ptp(stations.readings.points, axis=0) == pytest.approx(DEGREE / 100, rel=1e-3)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +17,11 @@ from fem_inverse.core.parallel import on_root
 from fem_inverse.fem.domain import Domain
 from fem_inverse.fitting.fits import fit_flow, fit_nonlinear
 from fem_inverse.fitting.result import Result
-from fem_inverse.io import earth
-from fem_inverse.io.charts import NO_MAP, Chart, chart_for, checked_degrees, given_crs
+from fem_inverse.io.charts import Chart
 from fem_inverse.io.geotiff import require_plan
 from fem_inverse.io.results import Line
 from fem_inverse.io.sensors import Sensors
-from fem_inverse.io.stations import Stations, read_boreholes, read_stations
+from fem_inverse.io.stations import Stations, on_a_map, read_boreholes, read_stations
 from fem_inverse.io.table import listed_lines
 from fem_inverse.models.gravity.ground import covering_mesh
 from fem_inverse.models.gravity.plausibility import check_anomaly, result_warnings
@@ -49,10 +47,10 @@ def run(job: Job) -> None:
     def lengths(*names: str) -> dict[str, Any]:
         return {name: unit * value for name, value in job.chosen(*names).items()}
 
-    stations, chart = on_root(job.comm, lambda: _read(job, unit))
+    stations, chart, on_a_line = on_root(job.comm, lambda: _read(job, unit))
     readings, warnings = stations.readings, list(stations.readings.warnings)
     job.announce(readings.account)
-    line = _profile_line(readings.points, settings["profile"], warnings)
+    line = _profile_line(readings.points, settings["profile"] or on_a_line, warnings)
     points = _along(line, readings.points)
     if settings["geotiff"]:
         require_plan("xy"[: points.shape[1]])
@@ -75,32 +73,12 @@ def run(job: Job) -> None:
         job.finish(result, [readings.name], readings.lines, table_facts(readings), line=line)
 
 
-def _read(job: Job, unit: float) -> tuple[Stations, Chart]:
-    """In metres, on a map if they were in degrees."""
-    path, named = job.settings["stations"], given_crs(job.settings["crs"])
-    own = None if named == NO_MAP else earth.crs_beside(path) or named
-    for each in filter(None, (own, own and named)):
-        if not earth.is_geographic(each) and earth.unit_of(each) != "m":
-            raise InputError(
-                f"the model works in metres, but {earth.map_name(each)} is in another unit; "
-                "give --crs a map in metres, or give --crs none and head the columns 'x (ft)' and 'y (ft)'",
-                path,
-            )
+def _read(job: Job, unit: float) -> tuple[Stations, Chart, bool]:
+    """Also whether they lie on a line as the file has them: a parallel is no longer straight on the map."""
+    path = job.settings["stations"]
     stations = read_stations(path, unit, **table_choices(job), **job.chosen("height"))
-    readings = stations.readings if named == NO_MAP else checked_degrees(stations.readings, path)
-    if readings.points.shape[1] == 1:
-        if named not in (None, NO_MAP):
-            raise InputError("a profile with one coordinate is on no map; leave --crs out", path)
-        return stations, Chart()
-    own = earth.DEGREES if readings.degrees and not (own and earth.is_geographic(own)) else own
-    chart = chart_for(own, named, readings.points)
-    if own and not readings.degrees:
-        chart = replace(chart, plain=own)  # --crs may only name the map to project to
-    readings = chart.placed(readings, path)
-    if chart.crs is not None:
-        readings.warnings.extend(earth.distortion_warnings(readings.points, chart.crs))
-        readings = replace(readings, columns=f"{readings.columns}; on {earth.map_name(chart.crs)}")
-    return replace(stations, readings=readings), chart
+    spreads = np.linalg.svd(stations.readings.points - stations.readings.points.mean(axis=0), compute_uv=False)
+    return *on_a_map(stations, path, job.settings["crs"]), spreads[-1] <= _ON_A_LINE * spreads[0]
 
 
 def _profile_line(points: Array, profile: bool, warnings: list[str]) -> Line | None:
@@ -108,7 +86,7 @@ def _profile_line(points: Array, profile: bool, warnings: list[str]) -> Line | N
     if points.shape[1] == 1 or len(points) < 2:
         return None
     _, (along, across), (direction, _) = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
-    if not profile and across > _ON_A_LINE * along:
+    if not profile:
         if across < _NEAR_A_LINE * along:
             warnings.append(
                 "The stations lie near one line, so the map is a guess away from it; --profile fits a section."

@@ -13,7 +13,7 @@ from fem_inverse.core.errors import InputError
 from fem_inverse.io import headings
 from fem_inverse.io.numbers import is_missing
 from fem_inverse.io.qualifiers import angle
-from fem_inverse.io.table import ColumnKey, Table, plain
+from fem_inverse.io.table import NUMERALS, ColumnKey, Table, plain
 from fem_inverse.io.units import conversion, same_unit, usual
 
 Chosen = Mapping[str, ColumnKey | None]
@@ -200,7 +200,7 @@ def _stated_units(table: Table, column: int) -> list[str]:
 
 
 def _coordinate(table: Table, column: int) -> Array:
-    angles = np.array([angle(cell) for cell in table.columns[column]], float)
+    angles = np.array([angle(cell) if cell.strip(NUMERALS) else None for cell in table.columns[column]], float)
     if np.isnan(angles).all():
         return table.numbers(column)
     angles[np.isnan(angles)] = table.select(np.isnan(angles)).numbers(column)

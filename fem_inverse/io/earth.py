@@ -73,6 +73,11 @@ def could_be_degrees(points: Array) -> bool:
     return bool((np.abs(points[:, :2]) <= [360, 90]).all())
 
 
+def is_speck(points: Array) -> bool:
+    """Whether they look like degrees. A local grid begins near zero; a site on the Earth is a speck far off."""
+    return could_be_degrees(points) and 2 * np.ptp(points, axis=0).max() < np.abs(points).min(axis=0).max()
+
+
 def local_map(degrees: Array) -> str:
     """Centred on these points, where it has north up and true distances. It serves at the poles and the date line."""
     east, north = np.radians(degrees[:, :2]).T

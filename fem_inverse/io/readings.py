@@ -98,7 +98,7 @@ def measured(
     own = _row_units(table, column, ~np.isnan(numbers))
     present = (sides != EXACT) | ~np.isnan(numbers)
     spellings = Counter(own[present].tolist())
-    kinds = Counter(usual(each) or each for each in spellings.elements())
+    kinds = Counter(usual(each) or each for each in own[present].tolist())
     target = unit or max(
         spellings, key=lambda each: (bool(each), kinds[usual(each) or each], spellings[each]), default=""
     )
@@ -141,7 +141,7 @@ def _companions(table: Table, column: int, pattern: str, content: str = "") -> l
     alike = [
         j
         for j in others
-        if content and (cells := set(table.columns[j]) - {""}) and all(re.fullmatch(content, c) for c in cells)
+        if content and any(table.columns[j]) and all(re.fullmatch(content, cell) for cell in table.columns[j] if cell)
     ]
     general = [j for j in {*table.headed(pattern, others), *alike} if not plain(table.names[j]).startswith(rivals)]
     # A wide table may repeat the heading after each substance.

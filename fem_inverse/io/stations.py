@@ -11,8 +11,9 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
-from fem_inverse.io import headings
-from fem_inverse.io.coordinates import data_columns, degree_columns, is_length, named_axis
+from fem_inverse.io import earth, headings
+from fem_inverse.io.charts import NO_MAP, Chart, chart_for, checked_degrees, given_crs
+from fem_inverse.io.coordinates import coordinate_like, data_columns, degree_columns, is_length, named_axis
 from fem_inverse.io.readings import value_column
 from fem_inverse.io.sensors import Choices, Sensors, readings_and_positions, table_sensors
 from fem_inverse.io.table import ColumnKey, Table, listed_lines
@@ -69,8 +70,8 @@ def _places(table: Table, x: ColumnKey | None, y: ColumnKey | None, taken: list[
     return [first] if second is None else [first, second]
 
 
-def _in_metres(found: Sensors, unit: float) -> Sensors:
-    if found.degrees:
+def _in_metres(found: Sensors, unit: float, path: Path) -> Sensors:
+    if (found := checked_degrees(found, path)).degrees:
         return found
     return replace(found, points=found.points * [_metres(each, unit) for each in found.length_units], length_units=())
 
@@ -79,9 +80,8 @@ def _height_column(table: Table, taken: list[int | None], has_anomaly: bool) -> 
     """Z is a height only beside an anomaly: a gridding program gives that name to whatever it maps."""
     free = [j for j in table.numeric() if j not in taken]
     found = table.headed(_HEIGHT, free)
-    others = set(data_columns(table)) & set(free) - set(table.headed(f"{_HEIGHT}|{_Z}|{headings.CONTEXT}"))
-    others -= {named_axis(table, axis, free) for axis in "xy" if not taken[2 + "xy".index(axis)]}
-    if has_anomaly or others - {j - 1 for j in map(int, filter(None, degree_columns(table).values()))}:
+    known = {*table.headed(f"{_HEIGHT}|{_Z}|{headings.CONTEXT}|e|n"), *coordinate_like(table)}
+    if has_anomaly or set(data_columns(table)) & set(free) - known:
         found += [j for j in table.headed(_Z, free) if not conversion(table.unit(j) or "m", "mGal")]
     if len(found) > 1:
         raise InputError(
@@ -116,12 +116,41 @@ def read_stations(path: Path, unit: float, *, height: ColumnKey | None = None, *
         value = value_column(table, others) if value is None and listed is None else value
     readings, rows = table_sensors(table, listed, columns, "xy", value, choices)
     if flat or level is None:
-        return Stations(_in_metres(readings, unit), None)
+        return Stations(_in_metres(readings, unit, path), None)
     heights = (source.numbers(level, choices.codes) * _metres_of(source, level, unit))[rows]
     if np.isnan(heights).any():
         raise source.refuse("this station has no height; fill it in, or give --height none", rows[np.isnan(heights)])
     uses = f"{readings.columns}; heights from {source.label(level)}"
-    return Stations(_in_metres(replace(readings, columns=uses, warnings=list(table.warnings)), unit), heights)
+    return Stations(_in_metres(replace(readings, columns=uses, warnings=list(table.warnings)), unit, path), heights)
+
+
+def on_a_map(stations: Stations, path: Path, crs: str | int | None) -> tuple[Stations, Chart]:
+    """With any degrees projected to metres. `crs` is what the user named."""
+    named, readings = given_crs(crs), stations.readings
+    if readings.points.shape[1] == 1:
+        if named not in (None, NO_MAP):
+            raise InputError("a profile with one coordinate is on no map; leave --crs out", path)
+        return stations, Chart()
+    own = None if named == NO_MAP else earth.crs_beside(path) or named
+    for each in filter(None, (own, own and named)):
+        if not earth.is_geographic(each) and earth.unit_of(each) != "m":
+            raise InputError(
+                f"the model works in metres, but {earth.map_name(each)} is in another unit; "
+                "give --crs a map in metres, or give --crs none and head the columns 'x (ft)' and 'y (ft)'",
+                path,
+            )
+    if readings.degrees and not (own and earth.is_geographic(own)):
+        own = earth.DEGREES
+    elif named is None and own is None and earth.is_speck(readings.points):
+        readings.warnings.append(f"{path.name}: x and y were taken as metres; for degrees, give --crs EPSG:4326.")
+    chart = chart_for(own, named, readings.points)
+    if own and not readings.degrees:
+        chart = replace(chart, plain=own)  # --crs may only name the map to project to
+    readings = chart.placed(readings, path)
+    if chart.crs is not None:
+        readings.warnings.extend(earth.distortion_warnings(readings.points, chart.crs))
+        readings = replace(readings, columns=f"{readings.columns}; on {earth.map_name(chart.crs)}")
+    return replace(stations, readings=readings), chart
 
 
 def read_boreholes(path: Path, unit: float, decimal: str | None = None, degrees: bool = False) -> tuple[Sensors, bool]:
@@ -148,4 +177,4 @@ def read_boreholes(path: Path, unit: float, decimal: str | None = None, degrees:
             "a depth counts downwards, and cannot be negative", path, int(holes.lines[holes.values < 0][0])
         )
     metres = _metres(holes.unit, unit) if is_length(table, column, holes.unit) else unit
-    return _in_metres(replace(holes, values=holes.values * metres), unit), column == elevation
+    return _in_metres(replace(holes, values=holes.values * metres), unit, path), column == elevation

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain, compress
+from itertools import chain, compress, filterfalse, islice
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +21,8 @@ from fem_inverse.io.units import stated_unit
 SIZE_LIMIT = 200 * MEGABYTE
 # What loggers and data centres write for "no reading".
 MISSING_CODES = (-9999.0, -9999.9, -9999.99, -99999.0, -999.9, -999.0, -7999.0, -6999.0)
+# A cell of nothing else is no more than a number, and needs no closer look.
+NUMERALS = "0123456789.,+-"
 ColumnKey = str | int
 
 
@@ -111,8 +113,8 @@ class Table:
         """The columns that hold mostly numbers."""
 
         def holds_numbers(cells: Sequence[str]) -> bool:
-            present = [cell for cell in cells if not is_missing(cell)]
-            sample = present[:: max(1, len(present) // 200)]
+            sample = [cell for cell in cells[:: max(1, len(cells) // 200)] if not is_missing(cell)]
+            sample = sample or list(islice(filterfalse(is_missing, cells), 200))
             return 2 * sum(map(is_reading, sample)) >= max(len(sample), 1)
 
         return [j for j, cells in enumerate(self.columns) if holds_numbers(cells)]
@@ -125,7 +127,7 @@ class Table:
         """Whether each reading is `BELOW`, `EXACT` or `ABOVE` its number, and that number: NaN for a bare ND."""
         cells, sides = list(self.columns[column]), np.zeros(len(self.lines), int)
         for row, cell in enumerate(cells):
-            if not is_number(cell):
+            if cell.strip(NUMERALS) and not is_number(cell):
                 sides[row], cells[row] = qualified(cell) or (EXACT, "" if is_not_taken(cell) else cell)
         return sides, self._parsed(column, cells, codes)
 

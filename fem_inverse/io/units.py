@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 # Pint's name for each usual spelling, in any case. To Pint, "MG" is no mass, "F" a farad and "mgal" a volume.
@@ -42,6 +42,7 @@ def _normal(unit: str) -> str:
     return text.replace("−", "-").replace("_", " ").strip()
 
 
+@lru_cache(1024)
 def usual(unit: str) -> str | None:
     """Pint's name for one of the usual spellings."""
     text = _normal(unit).lower()

@@ -70,14 +70,11 @@ class Outline:
 
     @property
     def looks_geographic(self) -> bool:
-        """Whether it is in degrees. A local grid begins near zero; a site on the Earth is a speck far off."""
         if self.crs is not None:
             return earth.is_geographic(self.crs)
-        box = self.box
-        is_speck = 2 * np.ptp(box, axis=0).max() < np.abs(box).min(axis=0).max()
-        return earth.could_be_degrees(box) and (
-            self.headed_degrees or (self.degrees_by_standard and is_speck and not self.unit)
-        )
+        if self.headed_degrees:
+            return earth.could_be_degrees(self.box)
+        return self.degrees_by_standard and not self.unit and earth.is_speck(self.box)
 
     def mirrored(self) -> Outline:
         warning = "The outline's first column was taken as the latitude, since the sensors then lie in it."
