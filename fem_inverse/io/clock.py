@@ -11,7 +11,7 @@ import numpy as np
 from fem_inverse.core.errors import InputError
 from fem_inverse.io import stamps
 from fem_inverse.io.logger.calendar import Parts, calendar_times, named_parts, unnamed_parts
-from fem_inverse.io.logger.counts import cell_numbers, counted_times, heading_unit, of_the_day
+from fem_inverse.io.logger.counts import cell_numbers, counted_times, heading_unit, of_the_day, unix_unit
 from fem_inverse.io.logger.durations import MINUTE, Durations, has_colons, unwound
 from fem_inverse.io.logger.preamble import preamble_times
 from fem_inverse.io.logger.temperatures import is_temperature
@@ -89,7 +89,9 @@ def _calendar(table: Table, chosen: list[int], named: list[int], unit: str | Non
         if len(parts) < len(chosen) and mostly(stamps.is_bare_date, table.columns[chosen[0]]):
             parts = dict(zip(("date", "time", "minute", "second"), chosen, strict=False))
         return parts if len(parts) == len(chosen) else unnamed_parts(table, chosen)
-    parts = named_parts(table, everything) if any(table.names) else {} if chosen else unnamed_parts(table, everything)
+    parts = named_parts(table, everything)
+    if not (parts or chosen or named) and (not any(table.names) or table.headed("y|yr|year|yyyy|jahr")):
+        parts = unnamed_parts(table, everything)
     if chosen and chosen[0] not in parts.values():
         return {}
     for column in chosen or named:
@@ -104,6 +106,8 @@ def _calendar(table: Table, chosen: list[int], named: list[int], unit: str | Non
 
 def _unnamed_times(table: Table, date_order: str | None, unit: str | None) -> Times:
     numeric = table.numeric()
+    if unix := [j for j in numeric[:2] if unix_unit(cell_numbers(table, j)) and _runs_one_way(table, j)]:
+        return counted_times(table, unix[0], unit)
     usable = bool(numeric) and not (any(table.names) and len(numeric) > 2) and _runs_one_way(table, numeric[0])
     usable = usable and len(numeric) > 1 and not is_temperature(table, numeric[0])
     numbers_rows = usable and set(steps_of(cell_numbers(table, numeric[0])).tolist()) == {1.0} and unit is None
@@ -125,10 +129,8 @@ def _colon_times(table: Table, columns: list[int], cells: Sequence[str], unit: s
     evident, short = durations.evident_leading(), mostly(lambda cell: cell.count(":") == 1, cells)
     by_hours, by_minutes = re.search(r"\bh\w*:m|of day|uhrzeit", heading), re.search(r"\bm\w*:s", heading)
     leading = stamps.HOUR if by_hours else MINUTE if by_minutes else evident
-    if short and (said := unit or (None if by_hours or by_minutes else heading_unit(table, columns[0]))) in (
-        "min",
-        "h",
-    ):
+    said = unit or ("h" if by_hours else "min" if by_minutes else heading_unit(table, columns[0]))
+    if short and said in ("min", "h"):
         leading = MINUTE if said == "min" else stamps.HOUR
     if leading is None:
         raise table.refuse(
@@ -139,6 +141,11 @@ def _colon_times(table: Table, columns: list[int], cells: Sequence[str], unit: s
     read = durations.seconds(leading)
     seconds = unwound(read, stamps.DAY if leading == stamps.HOUR else stamps.HOUR)
     wraps = leading == stamps.HOUR and not np.array_equal(read, seconds, equal_nan=True)
+    if short and leading == stamps.HOUR and said != "h" and not wraps and len(columns) == 1 and cells[0][-1:].isdigit():
+        table.warnings.append(
+            f"{table.path.name}: took {table.label(columns[0])} as hours and minutes; if it has minutes and seconds, "
+            "give --time-unit min."
+        )
     form = "as minutes and seconds" if leading == MINUTE else "as hours and minutes" if short else "as hh:mm:ss"
     return Times(
         columns, seconds, Scale(unit=1.0, leading=leading, first=np.nanmin(seconds) if wraps else -np.inf), form

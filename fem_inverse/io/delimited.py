@@ -73,15 +73,20 @@ def _parse(lines: list[str], path: Path) -> TextTable:
         if line.strip() in heading or row == layout.names:  # files that were joined end to end
             order = None if any(cell in layout.names for cell in row if cell) else order
             continue
-        if not shape.has_value(row) and (moved := _other_header(row, lines, number, layout)):
+        has_value = shape.has_value(row)
+        if not has_value and _starts_a_footer(row, lines, number, len(rows), layout):
+            notes += [k for k in range(number, len(lines) + 1) if any(split(lines[k - 1], layout.separator))]
+            break
+        if not has_value and (moved := _other_header(row, lines, number, layout)):
             order = moved
             notes.append(number)
             continue
         if order is not None:
-            if filled(row) > order[-1] and shape.has_value(row):
+            if filled(row) > order[-1] and has_value:
                 faults[number] = _unevenness(len(row), order[-1])
             row = [row[j] if j < len(row) else "" for j in order[:-1]]
-        if _is_note(row, layout):
+            has_value = shape.has_value(row)
+        if _is_note(row, has_value, layout):
             notes.append(number)
             continue
         if len(row) != shape.fields and order is None and _is_uneven(row, layout):
@@ -122,11 +127,11 @@ def _is_uneven(row: list[str], layout: Layout) -> bool:
     return filled(row) > layout.shape.filled if len(row) > layout.shape.fields else layout.separator == BLANKS
 
 
-def _is_note(row: list[str], layout: Layout) -> bool:
+def _is_note(row: list[str], has_value: bool, layout: Layout) -> bool:
     shape = layout.shape
     if _STATISTIC.fullmatch(row[0]):
         return True
-    if not shape.has_value(row):
+    if not has_value:
         cells = [row[j] for j in shape.valued if j < len(row)]
         whole = len(row) == shape.fields and all(cells) and all(row[j] for j in shape.labels)
         # With one column of readings, a word there leaves a row with no number, such as "Well 3,dry".
@@ -143,6 +148,14 @@ def _is_note(row: list[str], layout: Layout) -> bool:
     # A message in place of the readings, unless it is the rest of a name with a separator in it.
     unfit = any(row[layout.width :]) or (layout.separator == BLANKS and len(row) < shape.fields)
     return unfit and words[0] - 1 not in shape.labels
+
+
+def _starts_a_footer(row: list[str], lines: list[str], number: int, rows: int, layout: Layout) -> bool:
+    """Whether it heads a small table of its own, such as of statistics, after a gap below all the rows."""
+    valued = layout.shape.valued[:2]
+    if len(valued) < 2 or len(lines) - number > rows / 4 or any(split(lines[number - 2], layout.separator)):
+        return False
+    return all(j < len(row) and is_word(row[j]) for j in valued) and sum(name in layout.names for name in row) < 2
 
 
 def _other_header(row: list[str], lines: list[str], number: int, layout: Layout) -> list[int] | None:

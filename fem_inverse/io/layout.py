@@ -18,8 +18,8 @@ BLANKS = " "
 _SEPARATORS = ("\t", ";", "|", ",", BLANKS)
 _COMMENT = re.compile(r"\s*(#(?!N/A|NV|[A-Z]+(/0)?[!?][,;\t])|%|//)+\s*")
 _STAMP = re.compile(
-    r"\d{1,4}[-/._]\d{1,2}[-/._]\d{1,4}|-?(\d{1,4}( ?d(ays?)?,? ?|[. ]))?\d{1,4}:\d[\d:]|\d{8}[T_ ]\d"
-    r"|\d{1,2}\.?[-/ ]?[^\W\d]{3,9}\.?[-/ ]?\d\d(\d\d)?\b|\d{4}-[^\W\d]{3}-\d\d"
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|-?(\d{1,4}( ?d(ays?)?,? ?|[. ]))?\d{1,4}:\d[\d:]|\d{8}[T_ ]\d"
+    r"|\d{1,2}\.?[-/ ][^\W\d]{3,9}\.?[-/ ]\d\d|\d\d[^\W\d]{3}\d{4}\b|\d{4}(-[^\W\d]{3}-|_\d\d_)\d\d"
     r"|([^\W\d]{3,9},? ){1,2}(\d{1,2} [^\W\d]{3,9} \d{4}| ?\d{1,2},? (\d{4}|\d\d:\d\d:\d\d .*\d{4}))"
     r"|(?i:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? \d{1,4}[-/.]\d"
 )
@@ -170,7 +170,8 @@ def _has_other_separator(line: str, words: list[str]) -> bool:
     if "\t" in line.strip():
         cells = [cell for cell in split(line, "\t") if " " in cell and not is_value(cell)]
         return not any(all(map(is_value, cell.split())) for cell in cells) and '"' not in line
-    return any(re.search(r"\d[,;|].|[,;|][-<]?\d", word) and not is_value(word) for word in words)
+    parted = (word for word in words if re.search(r"\d[,;|].|[,;|][-<]?\d", word))
+    return not all(is_reading(word) or re.fullmatch(r"[-\dT:./]+:\d\d,\d+", word) for word in parted)
 
 
 def _end_of_preamble(lines: list[str], separator: str) -> int:
@@ -291,7 +292,7 @@ def _names_and_units(candidates: dict[int, list[str]], shape: Shape) -> tuple[li
         # Beneath a header, a few strange units do not make a row of names.
         if share == 1 or (index - 1 in named and (share > 0.5 or (share > 0 and rank(index - 1)[0] > rank(index)[0]))):
             units.append(index)
-        elif sum(map(bool, row)) >= min(max(2, shape.filled / 2), shape.fields):
+        elif sum(map(bool, row)) >= min(max(2, shape.filled / 2), shape.fields - (not row[0])):
             named.append(index)
     if not named:
         return ([], candidates[units[-1]], units[-1]) if units else ([], [], None)

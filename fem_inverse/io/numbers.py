@@ -48,7 +48,7 @@ def is_missing(text: str) -> bool:
 
 
 def is_number(text: str) -> bool:
-    return any(pattern.fullmatch(text) for pattern in _PATTERNS.values())
+    return (_PATTERNS["."].fullmatch(text) or _PATTERNS[","].fullmatch(text)) is not None
 
 
 def parse_number(text: str, decimal: str) -> float | None:

@@ -11,7 +11,11 @@ from fem_inverse.io.numbers import is_missing, is_number, loose_number
 
 # On each side of a row.
 _NEIGHBOURS = 6
-_MOST_EXTRA_FIELDS = 100
+_MOST_EXTRA_FIELDS, _FURTHER_DECIMALS = 100, 4
+
+
+def _decimals(cell: str) -> int:
+    return len(cell.partition(".")[2]) if is_number(cell) else 0
 
 
 @dataclass(frozen=True)
@@ -21,12 +25,15 @@ class _Column:
     numbers: list[float]
     has_gaps: bool
     has_text: bool
+    decimals: int
 
     @staticmethod
     def of(rows: list[list[str]], j: int) -> _Column:
         cells = [row[j] for row in rows if j < len(row) and not is_missing(row[j])]
         numbers = [number for cell in cells if (number := loose_number(cell)) is not None]
-        return _Column(numbers, len(cells) < len(rows), len(numbers) < len(cells))
+        return _Column(
+            numbers, len(cells) < len(rows), len(numbers) < len(cells), max(map(_decimals, cells), default=0)
+        )
 
     def fits(self, cell: str) -> bool:
         if is_missing(cell):
@@ -112,6 +119,9 @@ def _fits_if_joined(row: list[str], columns: list[_Column], layout: Layout) -> b
     slips, reached = _slips(row, layout), {0}
     for column in columns:
         kept = {i + 1 for i in reached if column.fits(row[i] if i < len(row) else "")}
-        reached = kept | {i + 2 for i in reached if i in slips and column.fits(slips[i])}
+        # A serial number after a whole reading is too long for its decimals.
+        mended = {i for i in reached if i in slips and _decimals(slips[i]) <= column.decimals + _FURTHER_DECIMALS}
+        reached = kept | {i + 2 for i in mended if column.fits(slips[i])}
     too_long = filled(row) > layout.width and not _has_only_remarks_beyond(row, layout)
-    return any(i > len(columns) and (too_long or not any(row[i:])) for i in reached)
+    rests = ([cell for cell in row[i:] if cell] for i in reached if i > len(columns))
+    return any(too_long or not rest or not is_value(rest[0]) for rest in rests)

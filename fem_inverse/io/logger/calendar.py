@@ -10,15 +10,15 @@ import numpy as np
 from fem_inverse.core.arrays import Array
 from fem_inverse.io import stamps
 from fem_inverse.io.logger.counts import (
-    SPREADSHEET_ZERO,
     cell_numbers,
     heading_unit,
     is_spreadsheet_day,
     of_the_day,
+    spreadsheet_seconds,
     unit_name,
     whole_seconds,
 )
-from fem_inverse.io.logger.durations import Durations, has_colons
+from fem_inverse.io.logger.durations import Durations, has_colons, unwound
 from fem_inverse.io.logger.times import Scale, Times, listed, mostly, one_way_share, uneven_steps
 from fem_inverse.io.table import Table, plain
 
@@ -96,9 +96,13 @@ def calendar_times(table: Table, parts: Parts, date_order: str | None, unit: str
         best = [str(likely)]
     dated = "year" in parts or "date" in parts
     parts = dict(sorted(parts.items(), key=lambda entry: entry[1]))
-    names = [unit_name(best[0]) if part == "time" and best[0] else part for part in parts]
+    names = [
+        unit_name(best[0]).removesuffix("s" * (best[0] != "hhmmss")) if part == "time" and best[0] else part
+        for part in parts
+    ]
     form = f"as {listed(names)}"
-    return Times(list(parts.values()), readings[best[0]], Scale(dated, None if dated else 1.0), form)
+    seconds = readings[best[0]] if dated or "day of the year" in parts else unwound(readings[best[0]], stamps.DAY)
+    return Times(list(parts.values()), seconds, Scale(dated, None if dated else 1.0), form)
 
 
 def _readings(table: Table, parts: Parts, date_order: str | None, unit: str | None) -> dict[str, Array]:
@@ -132,19 +136,21 @@ def _midnights(table: Table, parts: Parts, date_order: str | None) -> Array:
         days = cell_numbers(table, parts["date"])
         if not is_spreadsheet_day(days):
             raise table.refuse(f"cannot read {cells[0][:40]!r} as a date; use a form such as 2024-03-31", 0)
-        return np.floor(days) * stamps.DAY + SPREADSHEET_ZERO
+        return spreadsheet_seconds(np.floor(days))
     numbers = {
         part: cell_numbers(table, parts[part]) for part in ("year", "month", "day", "day of the year") if part in parts
     }
     days = numbers.get("day", numbers.get("day of the year", np.zeros(len(table.lines))))
     days = np.floor(days) if "time" in parts else days
     if "year" not in parts:
-        return days * stamps.DAY
+        new_years = np.where((np.diff(days) < -360) & (days[:-1] < 367), np.floor(days[:-1]), 0)
+        return (days + np.r_[0, np.cumsum(new_years)]) * stamps.DAY
     years, months = numbers["year"], numbers.get("month", np.ones(len(days)))
     years = years + np.where(years < 70, 2000, np.where(years < 100, 1900, 0))
     valid = (years > 1000) & (years < 3000) & (years % 1 == 0) & np.isin(months, range(1, 13))
-    first = np.where(valid, (years - 1970) * 12 + months - 1, 0).astype(int).astype("datetime64[M]")
-    start, end = ((first + count).astype("datetime64[D]").astype(float) for count in (0, 1 if "month" in parts else 12))
+    first = np.where(valid, (years - 1970) * 12 + months - 1, 0).astype(int)
+    ends = np.array([first, first + (1 if "month" in parts else 12)])
+    start, end = ends.astype("datetime64[M]").astype("datetime64[D]").astype(float)
     return whole_seconds(
         np.where(valid & (days >= 1) & (days < end - start + 1), start + days - 1, np.nan) * stamps.DAY
     )

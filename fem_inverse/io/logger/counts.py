@@ -34,7 +34,7 @@ _NO_UNIT = re.compile(
     r"(utc|gmt|[a-z]{1,3}[sd]t|[cew]et|local|ts|rn|unix|epoch|posix|excel|elapsed|rel|abs|time|date)\b.*|\W*", re.I
 )
 # Unix times from 2000 to 2050, and a spreadsheet's days from 1954 to 2119.
-_UNIX, _SPREADSHEET, SPREADSHEET_ZERO = (9.4e8, 2.6e9), (2e4, 8e4), -25569.0 * DAY
+_UNIX, _SPREADSHEET, _SPREADSHEET_ZERO = (9.4e8, 2.6e9), (2e4, 8e4), -25569.0 * DAY
 # No log counts this many seconds.
 _LONGEST = 1e10
 
@@ -94,8 +94,19 @@ def unit_name(unit: str) -> str:
     return _UNITS[unit][1] if unit in _UNITS else unit
 
 
+def unix_unit(numbers: Array) -> str | None:
+    """The one in which they count from 1970 to some recent day, if any."""
+    middle = _middle(numbers)
+    return next((unit for unit in ("s", "ms", "us", "ns") if _UNIX[0] < middle * _UNITS[unit][0] < _UNIX[1]), None)
+
+
 def is_spreadsheet_day(numbers: Array) -> bool:
     return _SPREADSHEET[0] < _middle(numbers) < _SPREADSHEET[1]
+
+
+def spreadsheet_seconds(days: Array) -> Array:
+    """Since 1970, and NaN for a number that is no such day."""
+    return np.where((days > _SPREADSHEET[0]) & (days < _SPREADSHEET[1]), days * DAY + _SPREADSHEET_ZERO, np.nan)
 
 
 def _middle(numbers: Array) -> float:
@@ -110,23 +121,25 @@ def counted_times(table: Table, column: int, unit: str | None) -> Times:
             f"{table.path.name}: {table.label(column)} is headed {unit_name(stated)}, but was read in "
             f"{unit_name(unit)}, as --time-unit says."
         )
-    unit, middle = unit or stated, _middle(numbers)
-    if unit is None and not _NO_UNIT.fullmatch(strange := table.unit(column) or _bracketed(table.names[column])):
+    # A heading of seconds does not make 10¹² of them plausible.
+    middle = _middle(numbers)
+    unit = unit or (None if stated == "s" and abs(middle) > _LONGEST else stated)
+    if not (unit or stated) and not _NO_UNIT.fullmatch(
+        strange := table.unit(column) or _bracketed(table.names[column])
+    ):
         if (found := conversion(strange, "s")) is None:
             raise InputError(
                 f"the unit {strange[:40]!r} of {table.label(column)} is no known time; give --time-unit", table.path
             )
         return Times([column], numbers * found[0], Scale(unit=found[0]), f"in {strange}")
-    for each in (unit,) if unit else ("s", "ms", "us", "ns"):
-        if each in ("s", "ms", "us", "ns") and _UNIX[0] < middle * (factor := _UNITS[each][0]) < _UNIX[1]:
-            seconds = numbers * factor if unit else numbers / round(1 / factor)
-            first = spelled_stamp(seconds[np.abs(seconds) < _LONGEST].min())
-            return Times(
-                [column], seconds, Scale(unit=factor, zero=0.0), f"in Unix {unit_name(each)}, from {first} UTC"
-            )
+    if (unix := unix_unit(numbers)) and unit in (None, unix):
+        factor = _UNITS[unix][0]
+        seconds = numbers * factor if unit else numbers / round(1 / factor)
+        first = spelled_stamp(seconds[np.abs(seconds) < _LONGEST].min())
+        return Times([column], seconds, Scale(unit=factor, zero=0.0), f"in Unix {unit_name(unix)}, from {first} UTC")
     if unit is None and is_spreadsheet_day(numbers) and _are_days(table, column, numbers):
-        seconds = whole_seconds(numbers * DAY + SPREADSHEET_ZERO)
-        return Times([column], seconds, Scale(True, DAY, SPREADSHEET_ZERO), "as a spreadsheet's day numbers")
+        seconds = whole_seconds(spreadsheet_seconds(numbers))
+        return Times([column], seconds, Scale(True, DAY, _SPREADSHEET_ZERO), "as a spreadsheet's day numbers")
     if unit is None and (abs(middle) > _LONGEST or re.match(r"dat(e|um)", table.names[column], re.I)):
         raise table.refuse(f"cannot tell what the time {middle:.15g} counts; give --time-unit", ~np.isnan(numbers))
     unit = unit or _packed_form(table, numbers)

@@ -116,24 +116,24 @@ def _only_sensor(table: Table, taken: list[int | None]) -> int:
     """The column of readings, where the user names none. A battery's voltage is no rival to a temperature."""
     dated, clocks, named = timelike_columns(table)
     taken = [*taken, *dated, *clocks, *(j for j in named if table.names[j] not in ("T", "Ts", "TS"))]
-    taken += [
-        j
-        for j in table.headed("scan|sweep|sample|seq|counter|rec|recnbr|n")
-        if all(map(str.isdecimal, table.columns[j]))
-    ]
     valued = [j for j, cells in enumerate(table.columns) if j not in taken and mostly(is_value, cells)]
-    others = [
-        j
-        for j in valued
-        if is_something_else(table, j)
-        or not (table.names[j] or sum(map(bool, table.columns[j])) > len(table.lines) / 2)
+    sparse = [
+        j for j in valued if 4 * sum(map(bool, table.columns[j])) < len(table.lines) and not is_temperature(table, j)
     ]
+    others = [j for j in valued if is_something_else(table, j)] * any(is_temperature(table, j) for j in valued)
+    others += [j for j in valued if _counts_rows(table.columns[j]) and not is_temperature(table, j)]
     columns = [
         sorted_cells(table, j).numbers if j in valued and not mostly(_is_bare, cells) else cells
         for j, cells in enumerate(table.columns)
     ]
-    is_clear = any(is_temperature(table, j) for j in valued) or not any(table.names[j] for j in others)
-    return value_column(replace(table, columns=columns), taken + others * (is_clear and len(others) < len(valued)))
+    return value_column(
+        replace(table, columns=columns), taken + (sparse + others) * bool(set(valued) - {*sparse, *others})
+    )
+
+
+def _counts_rows(cells: Sequence[str]) -> bool:
+    numbers = [int(cell) for cell in cells[:200] if cell.isdecimal() and len(cell) < 12]
+    return np.count_nonzero(np.diff(numbers) == 1) > 0.8 * len(cells[:200])
 
 
 def _is_bare(cell: str) -> bool:

@@ -20,6 +20,7 @@ _MARKED = re.compile(
     re.I,
 )
 _SUFFIX = re.compile(r"(?i:(?:.*temp[a-z]*|t)[ _.]?\d*)(?:[ _.]([CFcf])|([CF]))")
+_FLUX_SUFFIX = re.compile(r"_([kM]?W)(?:_per)?[_/]?([cm]?m)[_^-]*2$")
 _FACTOR = re.compile(r"(?:0[.,](0*)1|1/1(0*)0) ?[°º]|[°º]\w ?[x×*/] ?1(0*)0(?!\d)")
 _OTHER_UNIT = re.compile(
     r"[mµμuk]?(v|volts?|ohms?|Ω)(dc)?|ma|% ?(rh)?|rh|[hkm]?pa|m?bar|psi|counts?|lux|hz|ppm|ml|.+/.+|.+-[123]", re.I
@@ -33,7 +34,7 @@ _LENGTHS = ("meter", "centimeter", "millimeter", "foot")
 
 def symbol(unit: str) -> str:
     """°C, °F or K for a spelling of one, and else the unit as it is."""
-    return _SYMBOLS.get(usual(unit) or "", unit)
+    return "degR" if unit in ("°R", "ºR") else _SYMBOLS.get(usual(unit) or "", unit)
 
 
 def _heading_unit(table: Table, column: int) -> str:
@@ -42,13 +43,13 @@ def _heading_unit(table: Table, column: int) -> str:
         return symbol(stated)
     if marked := _MARKED.search(name):
         return symbol(marked[1] or marked[2] or marked[3])
+    if flux := _FLUX_SUFFIX.search(name):
+        return f"{flux[1]}/{flux[2]}²"
     # T_C is the third sensor if there is a T_B.
     if (suffix := _SUFFIX.fullmatch(name)) and not {name[:-1] + letter for letter in "BbEe"} & set(table.names):
         return symbol(suffix[1] or suffix[2])
     # A length tells where the sensor is.
-    return (
-        "" if usual(stated) in _LENGTHS or (_LABEL.fullmatch(stated) and not _OTHER_UNIT.fullmatch(stated)) else stated
-    )
+    return "" if usual(stated) in _LENGTHS or (_LABEL.fullmatch(stated) and not is_foreign(stated)) else symbol(stated)
 
 
 def is_temperature(table: Table, column: int) -> bool:
