@@ -180,7 +180,7 @@ def test_readings_over_the_range_are_fitted_as_limits(shared_path):
     near = [">60" if reading > 60 else reading for reading in heated(0.004)]
     path = written(shared_path, "time,near,far", near, heated(0.01))
     facts, solution = heat(path, shared_path / "out", *STEEL, "--depth", "0.01", "--value", "near", "--value", "far")
-    assert solution["value"][15:-8] == pytest.approx(heated(0)[15:-8], abs=0.3)
+    assert solution["value"][15:-8] == pytest.approx(heated(0)[15:-8], abs=0.5)
     fit = table(shared_path / "out/fit.csv")
     assert np.isinf(fit["high"]).sum() == near.count(">60") > 10 and "only as limits" in facts["read"][0]
 

@@ -24,6 +24,7 @@ _TIME_NAME = re.compile(
     r"|elapsed( \w+)*|(unix|epoch)( \w+)?|(\w+ )?(date|datum) ?(time)?|t (s|ms|sec|min|h|d)|x value|ts|time[a-z]{1,7}"
     r"|secs?|(milli|micro)?seconds|millis|micros|minutes|hours|days|weeks|doy|m?jd|datenum"
 )
+_MIDNIGHT = re.compile(r"[T ](0?0:00(:00(\.0+)?)?|12:00(:00)? AM)$")
 _ORDERS = {"dmy": "day first", "mdy": "month first"}
 
 
@@ -51,6 +52,9 @@ def read_times(table: Table, chosen: Sequence[ColumnKey], date_order: str | None
     """`chosen` are the columns that the user named, and `unit` is theirs too."""
     dated, clocks, named = timelike_columns(table)
     columns = [table.find(key) for key in chosen]
+    table = replace(
+        table, columns=[_without_midnight(cells) if j in dated else cells for j, cells in enumerate(table.columns)]
+    )
     dates = [j for j in dated if mostly(stamps.is_bare_date, table.columns[j])]
     if not (set(columns or dated) & set(dated) - set(dates) or (dates and clocks)):
         if parts := _calendar(table, columns, named, unit):
@@ -75,6 +79,13 @@ def read_times(table: Table, chosen: Sequence[ColumnKey], date_order: str | None
             f"cannot read {cells[0][:40]!r} as a time; use a form such as 2024-03-31 14:05:00, or seconds", 0
         )
     return counted_times(table, columns[0], unit)
+
+
+def _without_midnight(cells: Sequence[str]) -> Sequence[str]:
+    """Spreadsheets and databases write it after a bare date, whose time of day may be in the next column."""
+    if all(_MIDNIGHT.search(cell) for cell in cells if stamps.is_stamp(cell)):
+        return [_MIDNIGHT.sub("", cell) for cell in cells]
+    return cells
 
 
 def cells_of(table: Table, columns: list[int]) -> Sequence[str]:

@@ -164,7 +164,8 @@ def _log(table: Table, records: list[Record]) -> Log:
     uses += [f"{bounded} of the readings only as limits"] * bool(bounded)
     if bounded:
         table.warnings.append(
-            f"{table.path.name}: {bounded} readings are beyond the sensor's range, so they only limit the temperature."
+            f"{table.path.name}: {bounded} readings are beyond the sensor's range. They were fitted as limits, so "
+            "where no other sensor reads, the result may be further out than it shows."
         )
     return Log(
         np.rint(seconds[kept] * 1e6).astype("datetime64[us]") if scale.stamped else seconds[kept],

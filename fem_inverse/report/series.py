@@ -53,10 +53,13 @@ def history_figure(
         for sensor, (name, colour) in enumerate(zip(names, ["C0", "C2", "C4", "C9", "C8"] * len(names), strict=False)):
             values, kept = measured[rows, sensor], used[rows, sensor] & (low == high)[rows, sensor]
             side.plot(times[kept], values[kept], ".", color=colour, markersize=2, label=f"measured {literal(name)}")
-        for open_end, marker, label in ((high == np.inf, "^", "at least this"), (low == -np.inf, "v", "at most this")):
+        for open_end, marker, meaning in (
+            (high == np.inf, "^", "at least this"),
+            (low == -np.inf, "v", "at most this"),
+        ):
             if (bounded := (open_end & used)[rows]).any():
                 places = times[bounded.nonzero()[0]], measured[rows][bounded]
-                side.plot(*places, marker, color="C1", markerfacecolor="none", markersize=4, label=label)
+                side.plot(*places, marker, color="C1", markerfacecolor="none", markersize=4, label=meaning)
         if (aside := ~used[rows] & ~np.isnan(measured[rows])).any():
             # A wild outlier is drawn at the edge, so that it does not flatten the rest.
             low, high = side.get_ylim()

@@ -17,56 +17,17 @@ _REPEATED = [
 ]
 _FULL_SCALE = [(2**bits - less) / scale for bits in (15, 16, 31, 32) for less in (0, 1, 2) for scale in (1, 10)]
 _LARGE = [number for number in (*_REPEATED, *_FULL_SCALE, 6999, 7999, 9998, 99998) if number > 3000]
+_COLD = [127, 196.6, 273.1, 273.15, 273.2, 327.68, 459.67, 888, 888.8, 888.88, 999.99, 1111]
 # No thermometer is likely to show exactly these, and a column may have nothing else.
-_UNLIKELY = np.array(
-    [
-        *_LARGE,
-        *(-number for number in _LARGE),
-        -127,
-        -196.6,
-        -273.15,
-        -273.1,
-        -273.2,
-        -459.67,
-        -327.68,
-        -888,
-        -888.8,
-        -888.88,
-        -999.99,
-        -1111,
-    ]
-)
+_UNLIKELY = np.r_[_LARGE, np.negative(_LARGE + _COLD)]
 # These can be true. A DS18B20 starts at 85 °C, which is 185 °F; the others fill a display or a converter.
-_POSSIBLE = np.array(
-    [
-        85,
-        185,
-        99.9,
-        99.99,
-        888,
-        888.8,
-        888.88,
-        999,
-        999.9,
-        999.99,
-        127,
-        255,
-        327.67,
-        655.35,
-        1023.75,
-        2047.75,
-        -99,
-        -99.9,
-        -99.99,
-        -128,
-        -273,
-    ]
-)
+_DISPLAYS = [99.9, 99.99, 888, 888.8, 888.88, 999, 999.9, 999.99, -99, -99.9, -99.99, -273]
+_POSSIBLE = np.r_[85, 185, _DISPLAYS, 127, -128, 255, 327.67, 655.35, 1023.75, 2047.75]
 # Overloads, such as 9.9e37.
 _OVERLOAD = 1e15
 # An open thermistor reads colder than any weather, and no sensor in a body survives the heat.
 _COLDEST, _HOTTEST, _BELOW_ANY_ZERO = -100.0, 6000.0, -460.0
-# A leap is this many times the steps beside it; more, if those go on in its direction, as after a quench.
+# A leap is this many times the steps beside it; more, if those die away in its direction, as after a quench.
 _LEAP, _LEAP_INTO_A_DECAY, _BESIDE = 5.0, 30.0, 3
 
 
@@ -133,7 +94,9 @@ def _standing_out(values: Array, suspects: Array, unlikely: Array, at_ends: bool
     for side, jump in zip(sides, jumps, strict=True):
         steps = np.nan_to_num(np.diff(side))
         returns = (jumps[0] * jumps[1] > 0) & (length == 1)
-        decays = (steps[:, 0] * jump > 0) & ~unlikely[starts] & ~returns
+        decays = (
+            (steps[:, 0] * jump > 0) & (np.abs(steps[:, 1]) < 0.85 * np.abs(steps[:, 0])) & ~unlikely[starts] & ~returns
+        )
         least = np.maximum(
             _LEAP * np.maximum(np.abs(steps).max(axis=1), usual), _LEAP_INTO_A_DECAY * decays * np.abs(steps[:, 0])
         )

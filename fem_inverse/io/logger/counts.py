@@ -96,12 +96,16 @@ def unit_name(unit: str) -> str:
 
 def unix_unit(numbers: Array) -> str | None:
     """The one in which they count from 1970 to some recent day, if any."""
-    middle = _middle(numbers)
-    return next((unit for unit in ("s", "ms", "us", "ns") if _UNIX[0] < middle * _UNITS[unit][0] < _UNIX[1]), None)
+    return next((unit for unit in ("s", "ms", "us", "ns") if _lie_within(numbers * _UNITS[unit][0], *_UNIX)), None)
 
 
 def is_spreadsheet_day(numbers: Array) -> bool:
-    return _SPREADSHEET[0] < _middle(numbers) < _SPREADSHEET[1]
+    return _lie_within(numbers, *_SPREADSHEET)
+
+
+def _lie_within(numbers: Array, low: float, high: float) -> bool:
+    """All but a few wrong ones. A count from zero never does, since the ranges are narrow."""
+    return bool(((numbers > low) & (numbers < high)).sum() > 0.85 * (~np.isnan(numbers)).sum())
 
 
 def spreadsheet_seconds(days: Array) -> Array:
@@ -157,7 +161,7 @@ def _bracketed(heading: str) -> str:
 
 def _are_days(table: Table, column: int, numbers: Array) -> bool:
     """They could also be seconds since midnight."""
-    if re.search(r"date|datum|excel|serial|stamp", table.names[column] + table.units[column], re.I):
+    if re.search(r"date|datum|excel|serial", table.names[column] + table.units[column], re.I):
         return True
     steps, step = np.abs(steps_of(numbers)), abs(usual_step(numbers)) or 2.0
     if step >= 0.5:

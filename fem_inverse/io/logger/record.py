@@ -133,7 +133,7 @@ def _only_sensor(table: Table, taken: list[int | None]) -> int:
 
 def _counts_rows(cells: Sequence[str]) -> bool:
     numbers = [int(cell) for cell in cells[:200] if cell.isdecimal() and len(cell) < 12]
-    return np.count_nonzero(np.diff(numbers) == 1) > 0.8 * len(cells[:200])
+    return int(np.count_nonzero(np.diff(numbers) == 1)) > 0.8 * len(cells[:200])
 
 
 def _is_bare(cell: str) -> bool:
