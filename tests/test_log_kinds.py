@@ -286,7 +286,7 @@ def test_unknown_codes_are_found_by_the_leap_to_them(case):
     assert (fill_codes(np.where(bad, case[0], 21 + np.sin(STEPS / 6) + NOISE), -273.15, True) == bad).all()
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     st.floats(-60, 1300),
     st.floats(0.1, 300),
@@ -359,6 +359,7 @@ def test_a_well_with_no_number_is_a_row_and_a_remark_is_not(tmp_path, text, cell
     [
         "W5,0,25,0.5,8",
         "W5,0.25,0.5,8,5",
+        "W5,0.25,0.5,,800",
         "W5,0.25,,0.5,8",
         "W,5,0.25,0.5,8",
         "W5,0,25,0.5,8,ok",

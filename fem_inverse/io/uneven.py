@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from bisect import bisect
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from fem_inverse.io.layout import BLANKS, Layout, could_be_one_number, filled, is_value, is_word
-from fem_inverse.io.numbers import is_missing, is_number, loose_number
+from fem_inverse.io.numbers import LARGEST, is_missing, is_number, loose_number
 
 # On each side of a row.
 _NEIGHBOURS = 6
@@ -34,6 +34,9 @@ class _Column:
         return _Column(
             numbers, len(cells) < len(rows), len(numbers) < len(cells), max(map(_decimals, cells), default=0)
         )
+
+    def unbounded(self) -> _Column:
+        return replace(self, numbers=[-LARGEST, LARGEST]) if self.numbers else self
 
     def fits(self, cell: str) -> bool:
         if is_missing(cell):
@@ -111,6 +114,8 @@ def _is_in_place(row: list[str], neighbours: list[list[str]], alike: list[list[s
     if fits and (extra := _Column.of(alike, last)).numbers and is_number(row[last]) and extra.fits(row[last]):
         return True
     remark = in_order and any(row[layout.width :]) and _keeps_its_kinds(row, layout)
+    # Among scattered sensors, a reading of any size could be the true one.
+    columns = columns if in_order else [column.unbounded() for column in columns]
     return (fits or remark) and not _fits_if_joined(row, columns, layout)
 
 
