@@ -240,6 +240,7 @@ CODES = ["-11111", "9.9E+37", "1e38", "-1.797e+308", "9999", "99999", "6999", "3
 CODES += ["-273.15", "888.88", "OVER", "OPEN", "INF", "-INF", "+OVER", "+++++", "#DIV/0!", "1.#QNAN", "(NoReply)"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", CODES)
 def test_codes_are_skipped_and_named_anywhere(read, code):
     rows = {0, 1, 9, 17, 18, 19, 20, 35}
@@ -286,6 +287,7 @@ def test_unknown_codes_are_found_by_the_leap_to_them(case):
     assert (fill_codes(np.where(bad, case[0], 21 + np.sin(STEPS / 6) + NOISE), -273.15, True) == bad).all()
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     st.floats(-60, 1300),
