@@ -16,6 +16,8 @@ from random import Random
 
 from mpi4py import MPI  # noqa: F401
 
+import log_files
+import mesh_files
 import meshio
 import numpy as np
 import site_files
@@ -65,7 +67,7 @@ def samples(folder):
     labels = np.arange(128).reshape(8, 8, 2) % 3
     spect_files.write_interfile_map(folder / "labels.hv", labels, (3, 3, 3))
     spect_files.write_nifti_image(folder / "labels.nii", lambda p: 1 + (p[..., 0] > 0), (3, 3, 2), (3, 3, 3), (1, 2, 3))
-    others = [name for files in (site_files,) for name in files.write_samples(folder)]
+    others = [name for files in (site_files, log_files, mesh_files) for name in files.write_samples(folder)]
     return [*TEXTS, *WRITERS, "inline.xdmf", "scan.hs", "lower.hs", "labels.hv", "labels.nii", *others]
 
 
