@@ -14,7 +14,7 @@ HEAD = """# API reference
 Import each name from `fem_inverse`. Every rank must make a call that is marked "collective".
 """
 SECTIONS = {
-    "Reading files": ("io.mesh", "io.sensors", "io.logs", "io.nuclear", "fem.domain", "records.scan"),
+    "Reading files": ("io.mesh", "io.sensors", "io.site", "io.logs", "io.nuclear", "fem.domain", "records.scan"),
     "Checks and errors": ("models.checks", "core.errors"),
     "Models": ("models", "pipelines"),
     "Fits and results": ("fitting", "solvers", "io.checkpoint"),

@@ -30,10 +30,6 @@ class TextTable(Table):
     faults: dict[int, str] = field(default_factory=dict)
 
 
-class UnevenRow(InputError):
-    """A row whose cells may not be in their columns."""
-
-
 def parse_table(lines: list[str], path: Path, *, strict: bool = True) -> Table:
     """Unless `strict`, an uneven row is listed among the faults, for a caller that may not need that row."""
     if is_labview(lines):
@@ -45,7 +41,7 @@ def parse_table(lines: list[str], path: Path, *, strict: bool = True) -> Table:
     except csv.Error as error:
         raise InputError(f"this is not a table: {error}", path) from error
     if strict and table.faults:
-        raise UnevenRow(table.faults[min(table.faults)], path, min(table.faults))
+        raise InputError(table.faults[min(table.faults)], path, min(table.faults))
     return table
 
 

@@ -17,16 +17,14 @@ from fem_inverse.core.between import Between
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.parallel import on_root
 from fem_inverse.io import stamps
-from fem_inverse.io.delimited import UnevenRow, parse_table
 from fem_inverse.io.logger.channels import Channel
 from fem_inverse.io.logger.counts import TIME_UNITS
 from fem_inverse.io.logger.record import Record, Request, read_records
 from fem_inverse.io.logger.temperatures import FLUX, converter, kelvins_per_degree
 from fem_inverse.io.logger.times import Scale, listed
 from fem_inverse.io.selection import Where
-from fem_inverse.io.table import MISSING_CODES, SIZE_LIMIT, ColumnKey, Table
+from fem_inverse.io.table import MISSING_CODES, ColumnKey, Table
 from fem_inverse.io.table_formats import read_table
-from fem_inverse.io.text import read_lines
 
 
 @dataclass(frozen=True)
@@ -119,14 +117,8 @@ def read_log(
     )
 
     def read() -> Log:
-        try:
-            table = read_table(Path(path), decimal, sheet)
-        except UnevenRow:
-            if start is None and end is None and not where:
-                raise
-            # That row may not be wanted.
-            table = parse_table(read_lines(Path(path), SIZE_LIMIT), Path(path), strict=False)
-            table.decimal = {"point": ".", "comma": ","}.get(decimal or "")
+        # An uneven row may lie outside the window.
+        table = read_table(Path(path), decimal, sheet, strict=start is None and end is None and not where)
         return _log(table, read_records(table, request))
 
     return on_root(comm, read)

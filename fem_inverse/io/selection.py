@@ -15,12 +15,10 @@ import numpy as np
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.io import headings, stamps
-from fem_inverse.io.numbers import is_missing, parse_number
+from fem_inverse.io.numbers import is_missing, loose_number
 from fem_inverse.io.table import ColumnKey, Table
 
 Where = Mapping[ColumnKey, Any]
-# The day number that spreadsheets give to 1 January 1970.
-_SPREADSHEET_EPOCH = 25569
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d)?")
 
 
@@ -47,8 +45,8 @@ def where_rows(table: Table, where: Where | None) -> Table:
 
 def _matching(table: Table, column: int, value: str) -> set[str]:
     """The cells that spell this value: in any case, as the same number, or as a time in that day or month."""
-    cells, number = set(table.columns[column]), _number(value)
-    found = {cell for cell in cells if _folded(cell) == _folded(value) or _number(cell) == number is not None}
+    cells, number = set(table.columns[column]), loose_number(value)
+    found = {cell for cell in cells if _folded(cell) == _folded(value) or loose_number(cell) == number is not None}
     # Outside a column of dates, a number near a whole one is no time of that day.
     if (number is None or table.headed(headings.DATE, [column])) and (day := _wanted_day(table, value)) is not None:
         try:
@@ -64,7 +62,7 @@ def _wanted_day(table: Table, value: str) -> str | None:
     if _ISO_DATE.fullmatch(value):
         return value
     with suppress(InputError):
-        if stamps.is_bare_date(value) or (_number(value) or 0.5) % 1 == 0:
+        if stamps.is_bare_date(value) or (loose_number(value) or 0.5) % 1 == 0:
             return _days(replace(table, columns=[[value]]), 0).get(value)
     return None
 
@@ -73,15 +71,11 @@ def _folded(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
 
 
-def _number(text: str) -> float | None:
-    return parse_number(text, "," if "," in text else ".")
-
-
 def _days(table: Table, column: int) -> dict[str, str]:
     """The ISO date of each cell that is a stamp or a spreadsheet's day number."""
     cells = list(dict.fromkeys(table.columns[column]))
-    counts = {cell: int(number) for cell in cells if 1e4 < (number := _number(cell) or 0) < 8e4}
-    days = {cell: str(np.datetime64(count - _SPREADSHEET_EPOCH, "D")) for cell, count in counts.items()}
+    counts = {cell: int(number) for cell in cells if 1e4 < (number := loose_number(cell) or 0) < 8e4}
+    days = {cell: str(np.datetime64(count - stamps.SPREADSHEET_EPOCH, "D")) for cell, count in counts.items()}
     if dated := [cell for cell in cells if stamps.is_stamp(cell)]:
         doubt = f"the dates in {table.label(column)} are not clear; spell the one that you want as the file does"
         seconds = stamps.stamps(dated, None, lambda *_: InputError(doubt, table.path))

@@ -18,13 +18,15 @@ from fem_inverse.io.text import decode, read_bytes, split_lines
 from fem_inverse.io.workbooks import is_workbook, sheet_lines
 
 
-def read_table(path: Path, decimal: str | None = None, sheet: str | int | None = None) -> Table:
+def read_table(path: Path, decimal: str | None = None, sheet: str | int | None = None, strict: bool = True) -> Table:
     """The table of readings. `decimal` is "point" or "comma", for a file whose numbers do not show which."""
-    return table_of_readings(read_tables(path, decimal, sheet))
+    return table_of_readings(read_tables(path, decimal, sheet, strict))
 
 
-def read_tables(path: Path, decimal: str | None = None, sheet: str | int | None = None) -> list[Table]:
-    """All that the file has, on its sheets or side by side."""
+def read_tables(
+    path: Path, decimal: str | None = None, sheet: str | int | None = None, strict: bool = True
+) -> list[Table]:
+    """All that the file has, on its sheets or side by side. `strict` is as for `parse_table`."""
     if decimal not in (None, "point", "comma"):
         raise InputError(f"the decimal mark is 'point' or 'comma', not {decimal!r}")
     data, mark = read_bytes(path, SIZE_LIMIT), {"point": ".", "comma": ",", None: None}[decimal]
@@ -36,7 +38,7 @@ def read_tables(path: Path, decimal: str | None = None, sheet: str | int | None 
         tables = [grid]
     else:
         lines = split_lines(decode(data, path))
-        tables = [text_grid(lines, path) or parse_table(as_plain_table(lines), path)]
+        tables = [text_grid(lines, path) or parse_table(as_plain_table(lines), path, strict=strict)]
     for table in tables:
         table.decimal = mark or table.decimal
     return [part for table in tables for part in _side_by_side(table)]

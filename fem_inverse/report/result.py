@@ -95,7 +95,9 @@ def result_page(export: Export, readings: Readings, summary: dict[str, Any], set
         page.figure(figure, "The solution and the state that it gives")
     elif isinstance(export.view, SeriesView):
         names = readings.names or [f"sensor {n + 1}" for n in range(export.view.sensors)]
-        figure = history_figure(export.view, export.title, readings.measured, readings.used, names, readings.truth)
+        figure = history_figure(
+            export.view, export.title, readings.measured, readings.used, names, readings.truth, readings.limits
+        )
         page.figure(figure, "The solution and the readings over time")
     elif isinstance(export.view, ImageView):
         show_images(page, export.view)

@@ -35,7 +35,11 @@ def check_anomaly(model: GravityProblem, anomaly: Array, level_known: bool) -> l
     if needed > (reference or extent) and (level_known or reference is None):
         room = f"the reference depth leaves {reference:.4g} m" if reference else f"the survey spans {extent:.4g} m"
         units = " (in kg/m³, not g/cm³)" if abs(contrast) < 10 else ""
-        lengths = "a greater --reference-depth" if reference else "--km if the coordinates are in km (--crs 4326 if in degrees)"
+        lengths = (
+            "a greater --reference-depth"
+            if reference
+            else "--km if the coordinates are in km (--crs 4326 if in degrees)"
+        )
         raise InputError(
             f"the anomaly is too large for a density contrast of {contrast:g} kg/m³: even an endless slab would be "
             f"{needed:.4g} m thick, and {room}; give a stronger contrast{units} or {lengths}, {_REGIONAL}"
