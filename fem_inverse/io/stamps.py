@@ -42,6 +42,8 @@ _RESPELLINGS = [
 _TIME_OF_DAY = re.compile(_CLOCK, re.I)
 _EPOCH = date(1970, 1, 1).toordinal()
 HOUR, DAY = 3600, 86400
+# The day number that spreadsheets give to 1 January 1970.
+SPREADSHEET_EPOCH = 25569
 
 # Makes the error for a row, from its cause.
 Refuse = Callable[[int, str], Exception]

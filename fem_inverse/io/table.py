@@ -99,7 +99,8 @@ class Table:
     def find(self, key: ColumnKey) -> int:
         """The index of a column given by name, or by number from 1."""
         text = str(key).strip()
-        for same in (str, str.casefold, plain) if isinstance(key, str) else ():
+        # Channels are often named by numbers such as 101.
+        for same in (str, str.casefold, plain) if isinstance(key, str) or key > len(self.names) else ():
             found = [j for j, name in enumerate(self.names) if name and same(name) == same(text)]
             if len(found) > 1:
                 raise InputError(f"{text!r} could be column {self.described(found)}; give its number", self.path)

@@ -12,7 +12,7 @@ from fem_inverse.core.errors import InputError
 from fem_inverse.io.logger.durations import unwound
 from fem_inverse.io.logger.times import Scale, Times, spelled_stamp, steps_of, uneven_steps, usual_step
 from fem_inverse.io.numbers import decimal_mark, loose_number, parse_number
-from fem_inverse.io.stamps import DAY, HOUR
+from fem_inverse.io.stamps import DAY, HOUR, SPREADSHEET_EPOCH
 from fem_inverse.io.table import Table
 from fem_inverse.io.units import conversion
 
@@ -34,7 +34,7 @@ _NO_UNIT = re.compile(
     r"(utc|gmt|[a-z]{1,3}[sd]t|[cew]et|local|ts|rn|unix|epoch|posix|excel|elapsed|rel|abs|time|date)\b.*|\W*", re.I
 )
 # Unix times from 2000 to 2050, and a spreadsheet's days from 1954 to 2119.
-_UNIX, _SPREADSHEET, _SPREADSHEET_ZERO = (9.4e8, 2.6e9), (2e4, 8e4), -25569.0 * DAY
+_UNIX, _SPREADSHEET, _SPREADSHEET_ZERO = (9.4e8, 2.6e9), (2e4, 8e4), -float(SPREADSHEET_EPOCH * DAY)
 # No log counts this many seconds.
 _LONGEST = 1e10
 

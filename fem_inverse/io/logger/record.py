@@ -74,9 +74,9 @@ def read_records(table: Table, request: Request) -> list[Record]:
 
 
 def _record(table: Table, times: Times, request: Request) -> Record:
-    extras = [None if key is None else _column(table, key) for key in (request.truth, request.error)]
+    extras = [None if key is None else table.find(key) for key in (request.truth, request.error)]
     settled = [*times.columns, *extras, *map(table.find, request.where)]
-    columns = [_column(table, key) for key in request.values] or [_only_sensor(table, settled)]
+    columns = [table.find(key) for key in request.values] or [_only_sensor(table, settled)]
     if set(columns) & set(times.columns):
         raise InputError("the time's column is also given as a reading; see --time and --value", table.path)
     free = [j for j in range(len(table.names)) if j not in (*settled, *columns)]
@@ -105,11 +105,6 @@ def _record(table: Table, times: Times, request: Request) -> Record:
     truth, errors = (channel and channel.select(kept) for channel in (truth, errors))
     sensors = [sensor.select(kept) for sensor in sensors]
     return Record(times, seconds[kept], table.lines, sensors, truth, errors, int(lacking.sum()))
-
-
-def _column(table: Table, key: ColumnKey) -> int:
-    """Channels are often named by numbers such as 101."""
-    return table.find(str(key) if isinstance(key, int) and key > len(table.names) else key)
 
 
 def _only_sensor(table: Table, taken: list[int | None]) -> int:
