@@ -9,7 +9,7 @@ RUN apt-get update \
 
 COPY constraints.txt /opt/
 # Of the pinned versions, those of the tools alone: the rest would replace Debian's packages.
-RUN grep -E '^(clarabel|hypothesis|piqp|pytest)' /opt/constraints.txt >/opt/tools.txt \
+RUN grep -E '^(clarabel|hypothesis|piqp|pytest|xlwt)' /opt/constraints.txt >/opt/tools.txt \
     && echo build >>/opt/tools.txt \
     && pip install --no-cache-dir --requirement /opt/tools.txt
 

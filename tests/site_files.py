@@ -6,6 +6,8 @@ import zipfile
 
 import numpy as np
 
+from fem_inverse.io.earth import load_pyproj
+
 SQUARE = [[0, 0], [40, 0], [40, 30], [0, 30], [0, 0]]
 POND = [[5, 5], [5, 10], [10, 10], [10, 5], [5, 5]]
 # Its corner at (40, 10) lies on the square's side.
@@ -68,8 +70,11 @@ def write_outline(path, areas=AREAS, crs=None):
     return path
 
 
+def esri_wkt(crs):
+    return load_pyproj().CRS(crs).to_wkt("WKT1_ESRI")
+
+
 def _write_shapefile(path, areas, crs):
-    import pyproj
     import shapefile
 
     with shapefile.Writer(path.with_suffix(".shp"), encoding="cp1252") as file:
@@ -78,7 +83,7 @@ def _write_shapefile(path, areas, crs):
             file.poly([ring[::-1] for ring in rings])  # outer rings run clockwise
             file.record(name)
     if crs:
-        path.with_suffix(".prj").write_text(pyproj.CRS(crs).to_wkt("WKT1_ESRI"))
+        path.with_suffix(".prj").write_text(esri_wkt(crs))
     if path.suffix == ".zip":
         with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
             for part in filter(lambda part: part != path, path.parent.glob(path.stem + ".*")):

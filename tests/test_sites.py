@@ -11,7 +11,7 @@ import pytest
 import tomli_w
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from site_files import AREAS, SQUARE, write_outline
+from site_files import ANNEX, AREAS, POND, SQUARE, esri_wkt, write_outline
 from support import SELF, WORLD, real_input, summary
 
 from fem_inverse import InputError, read_mesh, read_site
@@ -63,6 +63,22 @@ def test_polygons_become_named_regions(tmp_path, suffix):
     assert [area(domain, name) for name in ("Süd", "annex", 2)] == pytest.approx([1175, 400, 400])
     sides = domain.mesh.geometry.x[:, :2]
     assert len(np.unique(sides.round(6), axis=0)) == len(sides) and not domain.warnings
+
+
+@pytest.mark.parametrize(
+    ("heading", "second", "areas"),
+    [
+        ("name", ANNEX, [1200, 400]),
+        ("polygon", ANNEX[:-1], [1200, 400]),
+        ("zone", POND, [1175, 25]),
+        ("name", POND, [1175]),
+    ],
+)
+def test_a_column_parts_a_table_of_corners(tmp_path, heading, second, areas):
+    rows = [f"{name},{x},{y}\n" for name, ring in (("a", SQUARE), ("b", second)) for x, y in ring]
+    (tmp_path / "a.csv").write_text(f"{heading},x,y\n" + "".join(rows))
+    domain = read_mesh(tmp_path / "a.csv", size=8, comm=SELF)
+    assert [area(domain, name) for name in [group.name for group in domain.groups] or [None]] == pytest.approx(areas)
 
 
 @settings(max_examples=15)
@@ -133,7 +149,9 @@ def test_any_coordinates_give_the_site_in_metres(tmp_path, name):
     [
         (in_utm, "lon,lat", in_degrees, "sensors are in degrees, but this does not seem to be.*--crs"),
         (lambda p: 2.5 * np.array(p), "lon,lat", in_degrees, "sensors are in degrees, but this does not seem to be"),
-        (in_degrees, "x,y", in_utm, "the site is in degrees, but this table's x and y are not.*--crs"),
+        (in_degrees, "x,y", in_utm, "the site is in degrees, from longitude 9 to 9.0007.*--crs"),
+        (in_degrees, "lat,lon", in_degrees, "most of these places are not in it"),
+        (lambda p: 2.5 * np.array(p), "lon,lat", lambda p: in_degrees(0 * p), "this does not seem to be"),
         (in_degrees, "lon,lat", lambda p: in_degrees(p, 120)[:, ::-1], "line 2: no place has longitude 60"),
         (lambda p: 3 * np.array(p), "x (ft),y (ft)", np.array, "whether it is in ft or in metres.*--mesh-unit"),
     ],
@@ -271,11 +289,9 @@ def test_a_real_record_goes_to_a_report_in_one_command(tmp_path, capsys):
 
 
 def test_a_grid_in_degrees_goes_by_its_prj_file_or_gets_a_warning(tmp_path):
-    import pyproj
-
     path = tmp_path / "a.asc"
     path.write_text("ncols 2\nnrows 2\nxllcenter 9\nyllcenter 60\ncellsize 0.01\n1 2\n3 4\n")
     assert "--crs EPSG:4326" in on_a_map(read_stations(path, 1.0), path, None)[0].readings.warnings[0]
-    path.with_suffix(".prj").write_text(pyproj.CRS(4326).to_wkt("WKT1_ESRI"))
+    path.with_suffix(".prj").write_text(esri_wkt(4326))
     stations, _ = on_a_map(read_stations(path, 1.0), path, None)
     assert np.ptp(stations.readings.points, axis=0) == pytest.approx(DEGREE / 100, rel=1e-3)

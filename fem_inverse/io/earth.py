@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+import sys
+import warnings
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -20,10 +22,21 @@ _DISTORTED = 0.01
 
 
 @cache
-def _system(crs: str, path: Path | None = None) -> Any:
-    import pyproj
+def load_pyproj() -> Any:
+    with warnings.catch_warnings(action="ignore"):
+        import pyproj
 
-    pyproj.network.set_network_enabled(False)
+        try:
+            pyproj.datadir.get_data_dir()
+        except pyproj.exceptions.DataDirError:
+            # A system's own pyproj looks for its data in the virtual environment, and not in the one beneath.
+            pyproj.datadir.set_data_dir(Path(sys.base_prefix, "share", "proj"))
+    return pyproj
+
+
+@cache
+def _system(crs: str, path: Path | None = None) -> Any:
+    pyproj = load_pyproj()
     try:
         system = pyproj.CRS.from_user_input(f"EPSG:{crs}" if crs.isdecimal() else crs)
         if system.is_geographic or system.is_projected:
@@ -89,11 +102,9 @@ def local_map(degrees: Array) -> str:
 
 def transformed(points: Array, source: str, target: str) -> Array:
     """x or the longitude comes first. Further columns stay as they are."""
-    import pyproj
-
     if source == target:
         return points
-    mover = pyproj.Transformer.from_crs(_system(source), _system(target), always_xy=True)
+    mover = load_pyproj().Transformer.from_crs(_system(source), _system(target), always_xy=True)
     x, y = mover.transform(*points[:, :2].T.tolist())
     return np.column_stack([x, y, points[:, 2:]])
 

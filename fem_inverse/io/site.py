@@ -86,6 +86,14 @@ def read_site(
         chart = chart_for(own, named, outline.box, outline.unit)
         if own and earth.is_geographic(own) and _coverage(outline.box, found.points, degrees=True):
             chart = replace(chart, plain=own)  # then --crs only names the map to project to
+        elif own and earth.is_geographic(own) and not choices.drop_outside and (found.degrees or named is None):
+            (west, south), (east, north) = outline.box
+            raise InputError(
+                f"the site is in degrees, from longitude {west:.7g} to {east:.7g} and latitude {south:.7g} to "
+                f"{north:.7g}, but most of these places are not in it; check their columns, or name their map "
+                "with --crs",
+                table,
+            )
         if not chart.unit and any(found.length_units):
             chart = replace(chart, unit=_likely_unit(outline.box if box is None else box, found, file))
         return outline, own, chart, chart.placed(found, table)
@@ -100,7 +108,7 @@ def read_site(
     if own is not None and chart.crs is not None:
         _put_on_map(domain, own, chart.crs, "" if in_degrees else outline.unit)
     found = inside(domain, found, table, choices.drop_outside)
-    unit = f"lengths in {chart.unit}" + ", as in the table" * (not (own or outline.unit)) if chart.unit else ""
+    unit = f"lengths {'' if own or outline.unit else 'taken to be '}in {chart.unit}" if chart.unit else ""
     where = f"{'projected from degrees to' if in_degrees else 'on'} {earth.map_name(chart.crs)}" if chart.crs else ""
     return Site(domain, found, _account(domain, file, box is None, [unit, where]), chart)
 
@@ -163,14 +171,19 @@ def _coverage(box: Array, points: Array, degrees: bool = False) -> float:
     held = points[((low - margin <= points) & (points <= high + margin)).all(axis=1)]
     if 2 * len(held) < len(points):
         return 0.0
-    # Readings from a single place say nothing of scale.
-    return float(np.linalg.norm(np.ptp(held, axis=0)) / (np.linalg.norm(high - low) or 1.0)) or 1.0
+    share = float(np.linalg.norm(np.ptp(held, axis=0)) / (np.linalg.norm(high - low) or 1.0))
+    # Nothing but a site in degrees would hold them in so small a box, and a single place says nothing of scale.
+    return 1.0 if (earth.is_speck(box[:, :2]) if degrees else share == 0) else share or _SPECK / 2
 
 
 def _likely_unit(box: Array, sensors: Sensors, path: Path) -> str:
     """Of a mesh that states none: the table's, or metres."""
     unit = next(filter(None, sensors.length_units))
     if same_unit(unit, "m"):
+        if _coverage(box, sensors.points) < _SPECK < _coverage(box, 1000 * sensors.points):
+            sensors.warnings.append(
+                f"The sensors fill a mere corner of {path.name}; if it is in mm, give --mesh-unit mm."
+            )
         return unit
     factors = [(conversion(each, "m") or (1.0,))[0] if each else 1.0 for each in sensors.length_units]
     as_written, in_metres = _coverage(box, sensors.points), _coverage(box, sensors.points * factors)

@@ -22,7 +22,7 @@ from fem_inverse.io.coordinates import complete, coordinate_columns, places
 from fem_inverse.io.extras import optional
 from fem_inverse.io.mesh.formats import MESH_SUFFIXES
 from fem_inverse.io.numbers import LARGEST
-from fem_inverse.io.table import SIZE_LIMIT, plain
+from fem_inverse.io.table import SIZE_LIMIT, Table, plain
 from fem_inverse.io.table_formats import read_table
 from fem_inverse.io.text import decode, explained, read_bytes, split_lines, unzipping
 
@@ -121,15 +121,42 @@ def read_outline(path: Path, decimal: str | None = None) -> Outline:
 
 def _from_table(path: Path, decimal: str | None) -> Outline:
     table = read_table(path, decimal)
-    labels = table.headed(f"({_REGION})( ?(name|id))?")
     columns = coordinate_columns(table, "xy", {})
     found = complete(table, places(table, columns))
-    regions: dict[str | int, list[Array]] = {}
-    names = table.columns[labels[0]] if labels and labels[0] not in columns else [""] * len(table.lines)
-    for name, rows in groupby(range(len(names)), names.__getitem__):
-        regions.setdefault(_key(name, 1), []).append(found.points[list(rows)])
+    regions = _labelled_runs(table, columns, found.points) or {1: [found.points]}
     unit, crs = next(filter(None, found.units), ""), earth.crs_beside(path)
     return Outline(regions, table.warnings, crs, unit, found.degrees, may_be_mirrored=not any(table.names))
+
+
+def _labelled_runs(table: Table, coordinates: list[int], corners: Array) -> dict[str | int, list[Array]] | None:
+    """The polygons that a column of names parts the corners into, if one does."""
+    import shapely
+
+    zones = table.headed(f"({_REGION})( ?(name|id))?")
+    for column in (*zones, *table.headed(r"((poly(gon)?|part|ring|shape) ?)?(name|id)?|layer|label")):
+        runs = [
+            (name, corners[list(rows)])
+            for name, rows in groupby(range(len(corners)), table.columns[column].__getitem__)
+        ]
+        if column in coordinates or len(runs) < 2 or min(len(ring) for _, ring in runs) < 3:
+            continue
+        # A name may also be that of one stretch of a single ring.
+        is_closed = all((ring[0] == ring[-1]).all() for _, ring in runs)
+        if not (is_closed or column in zones or table.headed("(poly|ring|shape).*", [column])):
+            continue
+        shapes = [shapely.make_valid(shapely.Polygon(ring)) for _, ring in runs]
+        inner, outer = shapely.STRtree(shapes).query(shapes, "within")
+        if column not in zones and (inner != outer).any():
+            name = table.label(column)
+            table.warnings.append(
+                f"{table.path.name}: inner rings were taken as holes; for regions, head {name} as zone."
+            )
+            return {1: [np.concatenate([np.vstack([ring, ring[:1]]) for _, ring in runs])]}
+        regions: dict[str | int, list[Array]] = {}
+        for number, (name, ring) in enumerate(runs, 1):
+            regions.setdefault(_key(name, number), []).append(ring)
+        return regions
+    return None
 
 
 def _from_geojson(text: str, path: Path) -> Outline:
@@ -146,6 +173,8 @@ def _from_geojson(text: str, path: Path) -> Outline:
         for each in document.get("features", [document])
     ]
     stated = ((document.get("crs") or {}).get("properties") or {}).get("name")
+    # Exporters write the standard's own system whatever the numbers are.
+    stated = None if str(stated).upper().endswith("CRS84") else stated
     return replace(
         _from_features(features, path), crs=stated and earth.known_crs(stated, path), degrees_by_standard=True
     )
@@ -269,18 +298,18 @@ def _parts(geometry: Any) -> Iterator[tuple[str, Array]]:
 
 def _naming(attributes: list[dict[str, Any]]) -> str:
     """The attribute that names the regions: one with a usual name that tells some apart, else any text that does."""
-    keys = [key for key in attributes[0] if all(each.get(key) not in (None, "") for each in attributes)]
-    telling = [key for key in keys if len({str(each[key]) for each in attributes}) > 1]
+    keys = list(dict.fromkeys(key for each in attributes for key, value in each.items() if value not in (None, "")))
+    telling = [key for key in keys if len({str(each.get(key)) for each in attributes}) > 1]
     usual = [key for pattern in _NAMES for key in keys if re.fullmatch(pattern, plain(key))]
-    texts = [key for key in telling if isinstance(attributes[0][key], str) and not _is_numeric(attributes[0][key])]
+    texts = [key for key in telling if all(_is_text(each.get(key)) for each in attributes)]
     return next(
         iter([key for key in usual if key in telling] + texts + usual + [key for key in telling if plain(key) == "id"]),
         "",
     )
 
 
-def _is_numeric(text: str) -> bool:
-    return re.fullmatch(r"[-+\d.,e ]+", text) is not None
+def _is_text(value: Any) -> bool:
+    return isinstance(value, str) and re.fullmatch(r"[-+\d.,e ]*", value) is None
 
 
 def _key(name: Any, number: int) -> str | int:
