@@ -56,9 +56,11 @@ def map_grid(points: Array, count: int) -> tuple[Figure, list[Axes]]:
     return figure, list(figure.subplots(1, count, squeeze=False).flat)
 
 
-def field_figure(view: MeshView, sensors: Array, measured: Array, limits: tuple[Array, Array], quantity: str) -> Figure:
+def field_figure(view: MeshView, sensors: Array, limits: tuple[Array, Array], quantity: str) -> Figure:
     """The unknown, and beside it the state with the readings in the same colours."""
     (unknown, solution), (_, state) = list(view.fields.items())[:2]
+    low, high = limits
+    measured = np.where(np.isinf(high), low, high)  # an interval shows as its limit
     few = len(sensors) <= MOST_MARKERS
     titles = [f"Recovered {unknown}", f"Fitted {literal(quantity)}"]
     scales = [colours(solution, signed=True), colours(np.concatenate([state, measured]))]
@@ -72,7 +74,6 @@ def field_figure(view: MeshView, sensors: Array, measured: Array, limits: tuple[
         axes.set_title(title)
     if few:
         panels[0].scatter(*sensors.T, s=2, c="0.25", alpha=0.5, linewidths=0)
-        low, high = limits
         kinds = {
             ("o", 22, "dots: measured"): low == high,
             ("v", 48, "▽ below a limit"): (low < high) & (high < np.inf),

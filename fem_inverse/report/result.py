@@ -89,9 +89,7 @@ def result_page(export: Export, readings: Readings, summary: dict[str, Any], set
     elif isinstance(export.view, MeshView) and export.view.points.shape[1] > 1:
         used = readings.used
         low, high = (end[used] for end in readings.limits)
-        figure = field_figure(
-            export.view, readings.positions[used], readings.measured[used], (low, high), readings.quantity
-        )
+        figure = field_figure(export.view, readings.positions[used], (low, high), readings.quantity)
         page.figure(figure, "The solution and the state that it gives")
     elif isinstance(export.view, SeriesView):
         names = readings.names or [f"sensor {n + 1}" for n in range(export.view.sensors)]
@@ -171,6 +169,7 @@ def _fit_figure(readings: Readings, view: Any) -> Figure:
     left.set(xlabel=f"measured {literal(readings.quantity)}", ylabel="fitted")
     middle.hist(residuals, bins=np.linspace(-peak, peak, 22))
     middle.set(xlabel="fitted − measured", ylabel="readings")
+    middle.locator_params("x", nbins=4)
     if isinstance(view, MeshView) and view.points.shape[1] > 1:
         colours = {
             "cmap": "RdBu_r",
