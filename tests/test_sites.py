@@ -150,7 +150,7 @@ def test_any_coordinates_give_the_site_in_metres(tmp_path, name):
         (in_utm, "lon,lat", in_degrees, "sensors are in degrees, but this does not seem to be.*--crs"),
         (lambda p: 2.5 * np.array(p), "lon,lat", in_degrees, "sensors are in degrees, but this does not seem to be"),
         (in_degrees, "x,y", in_utm, "the site is in degrees, from longitude 9 to 9.0007.*--crs"),
-        (in_degrees, "lat,lon", in_degrees, "most of these places are not in it"),
+        (in_degrees, "lat,lon", in_degrees, "none of these places is in it"),
         (lambda p: 2.5 * np.array(p), "lon,lat", lambda p: in_degrees(0 * p), "this does not seem to be"),
         (in_degrees, "lon,lat", lambda p: in_degrees(p, 120)[:, ::-1], "line 2: no place has longitude 60"),
         (lambda p: 3 * np.array(p), "x (ft),y (ft)", np.array, "whether it is in ft or in metres.*--mesh-unit"),
@@ -295,3 +295,10 @@ def test_a_grid_in_degrees_goes_by_its_prj_file_or_gets_a_warning(tmp_path):
     path.with_suffix(".prj").write_text(esri_wkt(4326))
     stations, _ = on_a_map(read_stations(path, 1.0), path, None)
     assert np.ptp(stations.readings.points, axis=0) == pytest.approx(DEGREE / 100, rel=1e-3)
+
+
+def test_a_bare_outline_in_degrees_picks_its_few_stations_from_many(tmp_path):
+    np.savetxt(tmp_path / "site.txt", in_degrees(SQUARE)[:, ::-1])
+    wells = write_wells(tmp_path / "wells.csv", "lon,lat", in_degrees(WELLS + 500 * (np.arange(12) > 2)[:, None]))
+    site = read_site(tmp_path / "site.txt", wells, size=8, drop_outside=True, comm=SELF)
+    assert site.sensors.lines.tolist() == [2, 3, 4] and "taken as the latitude" in site.domain.warnings[0]

@@ -86,11 +86,11 @@ def read_site(
         chart = chart_for(own, named, outline.box, outline.unit)
         if own and earth.is_geographic(own) and _coverage(outline.box, found.points, degrees=True):
             chart = replace(chart, plain=own)  # then --crs only names the map to project to
-        elif own and earth.is_geographic(own) and not choices.drop_outside and (found.degrees or named is None):
+        elif own and earth.is_geographic(own) and (found.degrees or named is None):
             (west, south), (east, north) = outline.box
             raise InputError(
                 f"the site is in degrees, from longitude {west:.7g} to {east:.7g} and latitude {south:.7g} to "
-                f"{north:.7g}, but most of these places are not in it; check their columns, or name their map "
+                f"{north:.7g}, but none of these places is in it; check their columns, or name their map "
                 "with --crs",
                 table,
             )
@@ -160,7 +160,7 @@ def _system_of(outline: Outline, sensors: Sensors, named: str | None, path: Path
 
 
 def _coverage(box: Array, points: Array, degrees: bool = False) -> float:
-    """The share of the box's diagonal that the points in it span, or 0 if most are outside."""
+    """The share of the box's diagonal that the points in it span, or 0 if too few are in it."""
     count = min(box.shape[1], points.shape[1])
     (low, high), points = box[:, :count], points[:, :count].copy()
     if degrees:
@@ -169,7 +169,8 @@ def _coverage(box: Array, points: Array, degrees: bool = False) -> float:
         points[:, 0] = (points[:, 0] - low[0] + 1) % 360 + low[0] - 1
     margin = 0.02 * (high - low)
     held = points[((low - margin <= points) & (points <= high + margin)).all(axis=1)]
-    if 2 * len(held) < len(points):
+    # A list of stations by degrees may reach far beyond the site.
+    if len(held) < (1 if degrees else len(points) / 2):
         return 0.0
     share = float(np.linalg.norm(np.ptp(held, axis=0)) / (np.linalg.norm(high - low) or 1.0))
     # Nothing but a site in degrees would hold them in so small a box, and a single place says nothing of scale.
