@@ -167,7 +167,7 @@ def test_a_log_in_fahrenheit_gives_watts(shared_path, capsys, body):
     assert facts["read"] == [
         "Read block.csv: time from time (taken as seconds), readings from near (°F) (less 1 with the fill code -9999) "
         "and far (K) (converted to °F), the truth from q (kW/m²) (less 1 with the fill code 9.9e+37, converted to "
-        "W/m²); 60 rows used, none skipped.",
+        "W/m²); 60 rows used, 0 skipped.",
         "Temperatures in the flags are in °F, and the flux is in W/m².",
     ]
     assert WORLD.rank or capsys.readouterr().out.splitlines()[:2] == facts["read"]

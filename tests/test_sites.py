@@ -193,7 +193,7 @@ def test_a_run_in_degrees_carries_both_and_suits_a_gis(tmp_path):
     )
     assert main(["source", *files, *flags.split(), f"--candidates={folder}/next.csv", f"--out={folder}/out"]) == 0
     facts, fit, solution = summary(folder / "out"), *(columns(folder / f"out/{n}.csv") for n in ("fit", "solution"))
-    assert "12 rows used (1 below a limit and 1 over range, as intervals), none skipped" in facts["read"][0]
+    assert "12 rows used (1 below a limit and 1 over range, as intervals), 0 skipped" in facts["read"][0]
     assert facts["read"][0] in (folder / "out/report.html").read_text("utf-8") and "projected" in facts["read"][1]
     assert np.allclose(np.column_stack([fit["lon"], fit["lat"]]), in_degrees(WELLS), rtol=0, atol=1e-9)
     assert (fit["high"][:2].tolist(), len(facts["candidates"])) == ([0.5, np.inf], 12)

@@ -14,6 +14,7 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError, require_positive
 from fem_inverse.io import headings
 from fem_inverse.io.coordinates import coordinate_like, data_columns
+from fem_inverse.io.logger.codes import scattered_codes
 from fem_inverse.io.numbers import is_missing
 from fem_inverse.io.qualifiers import ABOVE, BELOW, EXACT, qualified
 from fem_inverse.io.selection import listed_values
@@ -94,6 +95,7 @@ def measured(
 ) -> Measured:
     """In `unit`, by default the commonest of the column. So is `detection_limit`, which is for a bare ND."""
     sides, numbers = table.qualified(column, codes)
+    _drop_codes(table, numbers, sides == EXACT)
     uses = _apply_flags(table, column, sides, numbers)
     own = _row_units(table, column, ~np.isnan(numbers))
     present = (sides != EXACT) | ~np.isnan(numbers)
@@ -126,6 +128,18 @@ def measured(
     errors = None if error is None else _errors(table, error, codes, numbers, own, target)
     use = f"readings from {table.label(column)}" + "".join(f", {each}" for each in uses)
     return Measured(low, high, errors, target, use + ("" if error is None else f"; errors from {table.label(error)}"))
+
+
+def _drop_codes(table: Table, numbers: Array, exact: Array) -> None:
+    """A spill may well read 9999, so such a number is only questioned."""
+    found = scattered_codes(numbers) & exact
+    for code in np.unique(numbers[found]).tolist():
+        rows, is_doubtful = found & (numbers == code), 0 < code < 1e10
+        verdict = (
+            "was fitted; if it is a fill code, name it with --missing" if is_doubtful else "was taken as a fill code"
+        )
+        table.warnings.append(f"{table.path.name}: {code:.10g} on {listed_lines(table.lines[rows])} {verdict}.")
+        numbers[rows & (not is_doubtful)] = np.nan
 
 
 def _companions(table: Table, column: int, pattern: str, content: str = "") -> list[int]:

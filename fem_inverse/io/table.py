@@ -39,7 +39,7 @@ def listed_lines(lines: Sequence[int] | Array, most: int = 10) -> str:
 
 def account(what: str, used: int, skipped: dict[str, int], remark: str = "") -> str:
     reasons = ", ".join(f"{count} {reason}" for reason, count in skipped.items() if count)
-    left = f"{sum(skipped.values())} skipped ({reasons})" if reasons else "none skipped"
+    left = f"{sum(skipped.values())} skipped ({reasons})" if reasons else "0 skipped"
     return f"Read {what}; {used} row{'s' * (used != 1)} used{f' ({remark})' * bool(remark)}, {left}."
 
 

@@ -31,6 +31,14 @@ _COLDEST, _HOTTEST, _BELOW_ANY_ZERO = -100.0, 6000.0, -460.0
 _LEAP, _LEAP_INTO_A_DECAY, _BESIDE = 5.0, 30.0, 3
 
 
+def scattered_codes(values: Array) -> Array:
+    """The same for readings of any quantity and in no order: known codes that dwarf all the other values."""
+    suspects = np.isin(np.abs(values), _LARGE) | (np.abs(values) >= _OVERLOAD**2)
+    rest = np.abs(values[~suspects & ~np.isnan(values)]).max(initial=0.0) or np.inf
+    is_known = np.abs(values) < _OVERLOAD**2
+    return suspects & (np.abs(values) > np.where(is_known, 2 * _LEAP, _OVERLOAD) * rest)
+
+
 def fill_codes(values: Array, lowest: float, is_sensor: bool) -> Array:
     """Which of the values, in the order of time, are codes. None can be `lowest` or less.
 
