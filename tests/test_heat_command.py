@@ -12,6 +12,8 @@ from fem_inverse import read_log
 from fem_inverse.cli.heat_checks import material_doubts
 from fem_inverse.cli.main import main
 from fem_inverse.core.parallel import on_root
+from fem_inverse.records.export import SeriesView
+from fem_inverse.report.series import history_figure
 
 SOIL = ["--depth", "0.15", "--diffusivity", "6.6e-7"]
 
@@ -237,3 +239,16 @@ def test_columns_of_the_wrong_kind_are_refused(tmp_path, capsys, header, flags, 
         main(["heat", str(path), "--out", str(tmp_path / "out"), "--value", "A", "--truth", "B", *STEEL, *flags]) == 2
     )
     assert message in capsys.readouterr().err
+
+
+def test_the_close_up_of_a_long_log_marks_outliers_and_limits_too():
+    times = np.arange(3000.0)
+    measured, used = np.sin(times / 100), times != 1500
+    limits = measured, np.where(times == 1600, np.inf, measured)
+    view = SeriesView(times, measured, times[[0, -1]], 1, True)
+    panels = history_figure(view, "Temperature", measured, used, ["probe"], None, limits).axes
+    assert len(panels) == 2
+    for panel in panels:
+        drawn = {line.get_label(): list(line.get_xdata()) for line in panel.lines}
+        assert drawn["set aside"] == [1500] and drawn["at least this"] == [1600]
+        assert not {1500, 1600} & set(drawn["measured probe"])

@@ -62,10 +62,8 @@ def history_figure(
                 side.plot(*places, marker, color="C1", markerfacecolor="none", markersize=4, label=meaning)
         if (aside := ~used[rows] & ~np.isnan(measured[rows])).any():
             # A wild outlier is drawn at the edge, so that it does not flatten the rest.
-            low, high = side.get_ylim()
-            side.plot(
-                times[aside.nonzero()[0]], measured[rows][aside].clip(low, high), "x", color="C1", label="set aside"
-            )
+            shown = measured[rows][aside].clip(*side.get_ylim())
+            side.plot(times[aside.nonzero()[0]], shown, "x", color="C1", label="set aside")
         for span, label in (
             ((times[0], view.determined[0]), None),
             ((view.determined[1], times[-1]), "not determined"),
