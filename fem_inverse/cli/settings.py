@@ -147,10 +147,9 @@ def by_group(convert: Convert, rest: str = "*") -> Convert:
         pairs = (entry.rpartition("=") if isinstance(entry, str) else ("", "", entry) for entry in value)
         found: dict[str, Any] = {}
         for group, _, entry in pairs:
-            if found.setdefault(rest if group.strip() in ("", "*") else group.strip(), convert(entry)) != convert(
-                entry
-            ):
-                raise Repeated(f"given only once{f' for {group.strip()}' * bool(group.strip())}")
+            name, converted = group.strip(), convert(entry)
+            if found.setdefault(rest if name in ("", "*") else name, converted) != converted:
+                raise Repeated(f"given only once{f' for {name}' * bool(name)}")
         return found
 
     return merged

@@ -14,7 +14,7 @@ from fem_inverse.io import headings
 from fem_inverse.io.numbers import is_missing
 from fem_inverse.io.qualifiers import angle
 from fem_inverse.io.table import NUMERALS, ColumnKey, Table, plain
-from fem_inverse.io.units import conversion, same_unit, usual
+from fem_inverse.io.units import conversion, factor, same_unit, usual
 
 Chosen = Mapping[str, ColumnKey | None]
 _DEGREES = {"x": headings.LONGITUDE, "y": headings.LATITUDE}
@@ -74,9 +74,9 @@ def named_axis(table: Table, axis: str, among: Sequence[int], loosely: bool = Tr
     return None
 
 
-def coordinate_like(table: Table, axes: str = "xy") -> list[int]:
+def coordinate_like(table: Table) -> list[int]:
     """All columns that are plainly headed as coordinates. E and N could be readings."""
-    return table.headed("|".join(form for axis in axes for form in _SPELLINGS[axis] if len(form) > 1 or form == axis))
+    return table.headed("|".join(form for axis in "xy" for form in _SPELLINGS[axis] if len(form) > 1 or form == axis))
 
 
 def names_coordinates(table: Table) -> bool:
@@ -163,7 +163,7 @@ def places(table: Table, columns: Sequence[int], axes: str = "xyz") -> Places:
         for unit in dict.fromkeys(spellings):
             if is_length(table, j, unit):
                 units[axis] = target = target or unit
-                points[np.array(spellings) == unit, axis] *= (conversion(unit, target) or (1.0,))[0]
+                points[np.array(spellings) == unit, axis] *= factor(unit, target)
     names = "longitude, latitude" + ", z" * (len(columns) > 2) if degrees else ", ".join(axes[: len(columns)])
     unsaid = target and not all(target in table.names[j] for j in columns)
     return Places(

@@ -14,10 +14,9 @@ from fem_inverse.core.errors import InputError
 from fem_inverse.io.labview import is_labview, labview_table
 from fem_inverse.io.layout import BLANKS, Layout, filled, find_layout, is_comment, is_familiar, is_value, is_word, split
 from fem_inverse.io.numbers import is_missing, is_number
-from fem_inverse.io.table import Table, listed_lines
+from fem_inverse.io.table import NOTES, Table, listed_lines, notes_warnings
 from fem_inverse.io.uneven import misplaced_rows
 
-NOTES = "notes or totals"
 _LONG_GAP = re.compile(r"[^\S\t]{101,}")
 _STATISTIC = re.compile(r"((grand |sub)?totals?|sum|summe|mean|average|median|min(imum)?|max(imum)?):?", re.IGNORECASE)
 
@@ -100,7 +99,7 @@ def _parse(lines: list[str], path: Path) -> TextTable:
     if not rows:
         raise InputError("found no rows of numbers", path)
     faults |= {numbers[k]: _unevenness(len(rows[k]), shape.fields) for k in misplaced_rows(rows, uneven, layout)}
-    warnings = [f"{path.name}: skipped text or totals on {listed_lines(notes)}."] if notes else []
+    warnings = notes_warnings(path, notes)
     if beside := [numbers[k] for k in uneven if numbers[k] not in faults and any(map(is_number, rows[k][width:][:1]))]:
         warnings.append(f"{path.name}: ignored numbers beyond the last column on {listed_lines(beside)}.")
     even = (row if len(row) == width else (row + [""] * width)[:width] for row in rows)

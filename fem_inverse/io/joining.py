@@ -33,12 +33,13 @@ def name_columns(table: Table, other: Table, coordinates: Sequence[int]) -> tupl
 
     here, there = candidates(table), candidates(other)
     texts = set(here) - set(table.numeric())
+    places = len(set(zip(*(other.columns[j] for j in coordinates), strict=True)))
     # Two running numbers agree too, and mean nothing: so names come before numbers.
     scores = {
         (j, k): (j in texts and len(both) > 1, len(both), plain(table.names[j]) == plain(other.names[k]))
         for j in here
         for k in there
-        if (both := here[j] & there[k]) and 2 * len(there[k]) > _count(other, coordinates)
+        if (both := here[j] & there[k]) and 2 * len(there[k]) > places
     }
     if not scores:
         raise InputError(
@@ -46,7 +47,8 @@ def name_columns(table: Table, other: Table, coordinates: Sequence[int]) -> tupl
             f"This one has {table.described(range(len(table.names)))}",
             table.path,
         )
-    best = [pair for pair, score in scores.items() if score == max(scores.values())]
+    top = max(scores.values())
+    best = [pair for pair, score in scores.items() if score == top]
     if len({(tuple(table.columns[j]), tuple(other.columns[k])) for j, k in best}) > 1 and not scores[best[0]][0]:
         raise InputError(
             f"columns {table.described(sorted({j for j, _ in best}))} match those of {other.path.name} in several "
@@ -54,10 +56,6 @@ def name_columns(table: Table, other: Table, coordinates: Sequence[int]) -> tupl
             table.path,
         )
     return best[0]
-
-
-def _count(table: Table, coordinates: Sequence[int]) -> int:
-    return len(set(zip(*(table.columns[j] for j in coordinates), strict=True)))
 
 
 def rows_by_name(table: Table, column: int, other: Table, key: int, points: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from fem_inverse.core.errors import InputError
 from fem_inverse.io import stamps
 from fem_inverse.io.numbers import loose_number
-from fem_inverse.io.table import Table, listed_lines
+from fem_inverse.io.table import NOTES, Table, notes_warnings
 
 _MAGIC, _TIME, _REMARKS = "LabVIEW Measurement", "X_Value", "Comment"
 _MOST_CHANNELS = 1000
@@ -93,7 +93,7 @@ def _clock(segment: _Segment) -> float:
 
 def labview_table(lines: list[str], path: Path) -> Table:
     segments, notes = _segments(lines, path)
-    warnings = [f"{path.name}: skipped text or totals on {listed_lines(notes)}."] if notes else []
+    warnings = notes_warnings(path, notes)
     keys: dict[tuple[str, int, str], int] = {}
     rows: list[tuple[float, int, dict[int, str]]] = []
     origin, latest = np.nan, -np.inf
@@ -131,4 +131,4 @@ def labview_table(lines: list[str], path: Path) -> Table:
     names = [_TIME, *(name for name, _, _ in keys)]
     units = [first.entry("X_Unit_Label", 1) or "s", *(unit for _, _, unit in keys)]
     numbers = np.array([line for _, line, _ in rows])
-    return Table(path, names, units, columns, numbers, mark, warnings, {"notes or totals": len(notes)})
+    return Table(path, names, units, columns, numbers, mark, warnings, {NOTES: len(notes)})

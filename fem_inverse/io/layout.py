@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
@@ -145,12 +146,12 @@ def find_layout(lines: list[str], path: Path) -> Layout:
     if not shape.valued:
         raise InputError("found no column of numbers", path)
 
-    def first(test: str) -> int | None:
+    def first(test: Callable[[list[str]], bool]) -> int | None:
         tested = (k for k in range(top, len(lines)) if not is_comment(lines[k]))
-        return next((k for k in tested if getattr(shape, test)(split(lines[k], separator))), None)
+        return next((k for k in tested if test(split(lines[k], separator))), None)
 
-    sound = first("is_sound")
-    sound = first("has_value") if sound is None else sound
+    sound = first(shape.is_sound)
+    sound = first(shape.has_value) if sound is None else sound
     if sound is None:
         raise InputError("found no rows of numbers", path)
     layout = Layout(separator, [], [], sound, shape.fields, shape)

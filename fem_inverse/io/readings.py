@@ -99,8 +99,9 @@ def measured(
     uses = _apply_flags(table, column, sides, numbers)
     own = _row_units(table, column, ~np.isnan(numbers))
     present = (sides != EXACT) | ~np.isnan(numbers)
-    spellings = Counter(own[present].tolist())
-    kinds = Counter(usual(each) or each for each in own[present].tolist())
+    spellings, kinds = Counter(own[present].tolist()), Counter[str]()
+    for each, count in spellings.items():
+        kinds[usual(each) or each] += count
     target = unit or max(
         spellings, key=lambda each: (bool(each), kinds[usual(each) or each], spellings[each]), default=""
     )

@@ -16,7 +16,7 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.io import headings, stamps
 from fem_inverse.io.numbers import is_missing, loose_number
-from fem_inverse.io.table import ColumnKey, Table
+from fem_inverse.io.table import ColumnKey, Table, first_few
 
 Where = Mapping[ColumnKey, Any]
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d)?")
@@ -45,8 +45,8 @@ def where_rows(table: Table, where: Where | None) -> Table:
 
 def _matching(table: Table, column: int, value: str) -> set[str]:
     """The cells that spell this value: in any case, as the same number, or as a time in that day or month."""
-    cells, number = set(table.columns[column]), loose_number(value)
-    found = {cell for cell in cells if _folded(cell) == _folded(value) or loose_number(cell) == number is not None}
+    cells, number, folded = set(table.columns[column]), loose_number(value), _folded(value)
+    found = {cell for cell in cells if _folded(cell) == folded or loose_number(cell) == number is not None}
     # Outside a column of dates, a number near a whole one is no time of that day.
     if (number is None or table.headed(headings.DATE, [column])) and (day := _wanted_day(table, value)) is not None:
         try:
@@ -86,8 +86,7 @@ def _days(table: Table, column: int) -> dict[str, str]:
 
 
 def listed_values(cells: Iterable[str], most: int = 16) -> str:
-    values = [cell[:40] or "(empty)" for cell in dict.fromkeys(cells)]
-    return ", ".join(values[:most]) + (f" and {len(values) - most} more" if len(values) > most else "")
+    return first_few([cell[:40] or "(empty)" for cell in dict.fromkeys(cells)], most)
 
 
 def require_one_quantity(table: Table, points: Array, taken: Sequence[int | None], where: Where | None) -> None:

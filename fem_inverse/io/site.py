@@ -23,8 +23,8 @@ from fem_inverse.io.mesh.formats import is_mesh
 from fem_inverse.io.mesh.outline_files import Outline, read_outline
 from fem_inverse.io.mesh.read import meshed, read_mesh
 from fem_inverse.io.sensors import Choices, Sensors, read_positions, sensors_of
-from fem_inverse.io.table import ColumnKey, listed_lines
-from fem_inverse.io.units import conversion, same_unit
+from fem_inverse.io.table import ColumnKey, first_few, listed_lines
+from fem_inverse.io.units import conversion, factor, same_unit
 
 OUTSIDE = "outside the mesh"
 # Sensors that span less than this share of a mesh are not in its coordinates; over the second, they plainly are.
@@ -186,7 +186,7 @@ def _likely_unit(box: Array, sensors: Sensors, path: Path) -> str:
                 f"The sensors fill a mere corner of {path.name}; if it is in mm, give --mesh-unit mm."
             )
         return unit
-    factors = [(conversion(each, "m") or (1.0,))[0] if each else 1.0 for each in sensors.length_units]
+    factors = [factor(each, "m") for each in sensors.length_units]
     as_written, in_metres = _coverage(box, sensors.points), _coverage(box, sensors.points * factors)
     if min(as_written, in_metres) > _SPECK and as_written < _SPREAD:
         raise InputError(
@@ -216,7 +216,7 @@ def _put_on_map(domain: Domain, own: str, target: str, unit: str) -> None:
             if not np.isfinite(nodes).all():
                 raise InputError(f"the site is not on {earth.map_name(target)}; check --crs")
     elif unit and not same_unit(unit, earth.unit_of(target)):
-        nodes *= (conversion(unit, earth.unit_of(target)) or (1.0,))[0]
+        nodes *= factor(unit, earth.unit_of(target))
         domain.warnings.append(
             f"The mesh was converted from {unit} to the unit of its map, the {earth.unit_of(target)}."
         )
@@ -228,9 +228,7 @@ def _account(domain: Domain, path: Path, is_outline: bool, more: list[str]) -> s
     topology = domain.mesh.topology
     cells = f"{topology.index_map(topology.dim).size_global:,} cells in {topology.dim}D"
     regions = [str(group) for group in domain.groups if group.dimension == topology.dim]
-    named = (
-        f"regions {', '.join(regions[:6])}" + f" and {len(regions) - 6} more" * (len(regions) > 6) if regions else ""
-    )
+    named = f"regions {first_few(regions, 6)}" if regions else ""
     parts = [f"an outline, meshed with {cells}" if is_outline else cells, named, *more]
     return f"Read {path.name}: {'; '.join(filter(None, parts))}."
 

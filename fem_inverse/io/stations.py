@@ -18,7 +18,7 @@ from fem_inverse.io.readings import value_column
 from fem_inverse.io.sensors import Choices, Sensors, readings_and_positions, table_sensors
 from fem_inverse.io.table import ColumnKey, Table, listed_lines
 from fem_inverse.io.table_formats import read_table
-from fem_inverse.io.units import conversion
+from fem_inverse.io.units import conversion, factor
 
 _HEIGHT = r"(station |ground )?(height|elevation|elev|altitude|alt|topo(graphy)?|dem)( m| km| ft)?"
 _Z = r"(station )?z( m| km| ft)?"
@@ -38,12 +38,8 @@ def _named(table: Table, pattern: str, taken: Sequence[int | None]) -> int | Non
     return found[0] if len(found) == 1 else None
 
 
-def _metres(unit: str, default: float) -> float:
-    return (conversion(unit, "m") or (default,))[0] if unit else default
-
-
-def _metres_of(table: Table, column: int, default: float) -> float:
-    return _metres(table.unit(column), default) if is_length(table, column, table.unit(column)) else default
+def _metres(table: Table, column: int, unit: str, default: float) -> float:
+    return factor(unit, "m", default) if is_length(table, column, unit) else default
 
 
 def _places(table: Table, x: ColumnKey | None, y: ColumnKey | None, taken: list[int | None]) -> list[int]:
@@ -73,7 +69,9 @@ def _places(table: Table, x: ColumnKey | None, y: ColumnKey | None, taken: list[
 def _in_metres(found: Sensors, unit: float, path: Path) -> Sensors:
     if (found := checked_degrees(found, path)).degrees:
         return found
-    return replace(found, points=found.points * [_metres(each, unit) for each in found.length_units], length_units=())
+    return replace(
+        found, points=found.points * [factor(each, "m", unit) for each in found.length_units], length_units=()
+    )
 
 
 def _height_column(table: Table, taken: list[int | None], has_anomaly: bool) -> int | None:
@@ -113,11 +111,12 @@ def read_stations(path: Path, unit: float, *, height: ColumnKey | None = None, *
     if value is None:
         others = [error] if listed else [*columns, error, level]
         value = _named(table, _ANOMALY, others)
-        value = value_column(table, others) if value is None and listed is None else value
+        if value is None and listed is None:
+            value = value_column(table, others)
     readings, rows = table_sensors(table, listed, columns, "xy", value, choices)
     if flat or level is None:
         return Stations(_in_metres(readings, unit, path), None)
-    heights = (source.numbers(level, choices.codes) * _metres_of(source, level, unit))[rows]
+    heights = (source.numbers(level, choices.codes) * _metres(source, level, source.unit(level), unit))[rows]
     if np.isnan(heights).any():
         raise source.refuse("this station has no height; fill it in, or give --height none", rows[np.isnan(heights)])
     uses = f"{readings.columns}; heights from {source.label(level)}"
@@ -176,5 +175,5 @@ def read_boreholes(path: Path, unit: float, decimal: str | None = None, degrees:
         raise InputError(
             "a depth counts downwards, and cannot be negative", path, int(holes.lines[holes.values < 0][0])
         )
-    metres = _metres(holes.unit, unit) if is_length(table, column, holes.unit) else unit
+    metres = _metres(table, column, holes.unit, unit)
     return _in_metres(replace(holes, values=holes.values * metres), unit, path), column == elevation

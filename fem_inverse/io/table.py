@@ -23,6 +23,7 @@ SIZE_LIMIT = 200 * MEGABYTE
 MISSING_CODES = (-9999.0, -9999.9, -9999.99, -99999.0, -999.9, -999.0, -7999.0, -6999.0)
 # A cell of nothing else is no more than a number, and needs no closer look.
 NUMERALS = "0123456789.,+-"
+NOTES = "notes or totals"
 ColumnKey = str | int
 
 
@@ -32,9 +33,17 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]+", " ", name.casefold()).strip()
 
 
+def first_few(items: Sequence[object] | Array, most: int) -> str:
+    return ", ".join(map(str, items[:most])) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
 def listed_lines(lines: Sequence[int] | Array, most: int = 10) -> str:
-    shown = ", ".join(str(line) for line in lines[:most])
-    return f"line{'s' * (len(lines) > 1)} {shown}" + (f" and {len(lines) - most} more" if len(lines) > most else "")
+    return f"line{'s' * (len(lines) > 1)} {first_few(lines, most)}"
+
+
+def notes_warnings(path: Path, lines: Sequence[int] | Array) -> list[str]:
+    """For the rows that were skipped as `NOTES`."""
+    return [f"{path.name}: skipped text or totals on {listed_lines(lines)}."] if len(lines) else []
 
 
 def account(what: str, used: int, skipped: dict[str, int], remark: str = "") -> str:

@@ -106,3 +106,9 @@ def conversion(unit: str, target: str) -> tuple[float, float] | None:
         return (1.0, 0.0) if source is None and unit.casefold() == target.casefold() else None
     zero, one = (float(_registry().Quantity(number, source).to(goal).magnitude) for number in (0.0, 1.0))
     return float(f"{one - zero:.12g}"), float(f"{zero:.12g}")
+
+
+def factor(unit: str, target: str, default: float = 1.0) -> float:
+    """That of `conversion`, or `default` if `unit` is empty or nothing converts it."""
+    found = conversion(unit, target) if unit else None
+    return default if found is None else found[0]

@@ -36,13 +36,13 @@ def history_figure(
     used: Array,
     names: list[str],
     truth: Array | None,
-    limits: tuple[Array, Array] | None = None,
+    limits: tuple[Array, Array],
 ) -> Figure:
     """The unknown and the readings over time. Grey marks the ends that the readings do not determine."""
     order = np.argsort(view.times)
     parts = close_ups(order)
     measured, used = measured.reshape(len(order), -1), used.reshape(len(order), -1)
-    low, high = (measured, measured) if limits is None else (end.reshape(measured.shape) for end in limits)
+    low, high = (end.reshape(measured.shape) for end in limits)
     figure = new_figure(10.5, 3.8 * len(parts))
     for axes, rows in zip(figure.subplots(len(parts), 1, squeeze=False).flat, parts, strict=True):
         times = view.times[rows]

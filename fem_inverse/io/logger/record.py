@@ -12,7 +12,7 @@ import numpy as np
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.io.clock import cells_of, read_times, timelike_columns
-from fem_inverse.io.delimited import NOTES, TextTable
+from fem_inverse.io.delimited import TextTable
 from fem_inverse.io.layout import is_value
 from fem_inverse.io.logger.channels import NO_READING, Channel, column_mark, read_channel, sorted_cells
 from fem_inverse.io.logger.daylight import without_clock_changes
@@ -21,7 +21,7 @@ from fem_inverse.io.logger.temperatures import is_something_else, is_temperature
 from fem_inverse.io.logger.times import Times, mostly
 from fem_inverse.io.readings import value_column
 from fem_inverse.io.selection import Where, where_rows
-from fem_inverse.io.table import ColumnKey, Table, listed_lines
+from fem_inverse.io.table import NOTES, ColumnKey, Table, listed_lines, notes_warnings
 
 
 @dataclass(frozen=True)
@@ -154,7 +154,7 @@ def _wanted_rows(table: Table, times: Times, columns: list[int], request: Reques
         cause = times.fault(text) if text else "this reading has no time; fill it in or delete the row"
         raise table.refuse(faults.get(int(table.lines[row]), cause), row)
     if notes.any():
-        table.warnings.append(f"{table.path.name}: skipped text or totals on {listed_lines(table.lines[notes])}.")
+        table.warnings.extend(notes_warnings(table.path, table.lines[notes]))
         table = table.select(~notes, NOTES)
     require_three(table, int(inside[~notes].sum()), seconds, times.scale)
     return table.select(inside[~notes], "outside --start and --end"), seconds[inside & ~notes]

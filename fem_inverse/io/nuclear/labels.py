@@ -14,6 +14,7 @@ from fem_inverse.io.nuclear.overlaps import overlaps
 from fem_inverse.io.nuclear.raw import Volume
 from fem_inverse.io.nuclear.resampling import bounds
 from fem_inverse.io.nuclear.volumes import centre, flipped_axes, is_flat, read_volume, stretch
+from fem_inverse.io.table import first_few
 from fem_inverse.records.scan import AttenuationMap, Grid, Labels, Scan
 
 MAX_LABELS = 2000
@@ -163,7 +164,6 @@ def _uncovered(labels: Labels) -> list[str]:
     }
 
     def named(numbers: Array) -> str:
-        more = f" and {len(numbers) - _MOST_NAMED} more" * (len(numbers) > _MOST_NAMED)
-        return f"label{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_MOST_NAMED]))}{more}"
+        return f"label{'s' * (len(numbers) > 1)} {first_few(numbers, _MOST_NAMED)}"
 
     return [f"{kind}: {named(labels.numbers[chosen])}." for kind, chosen in kinds.items() if chosen.any()]
