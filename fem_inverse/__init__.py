@@ -21,12 +21,13 @@ from fem_inverse.core.errors import (
 if TYPE_CHECKING:
     from fem_inverse.core.between import Between
     from fem_inverse.core.block_space import BlockSpace
+    from fem_inverse.core.history_space import TimeSeries
     from fem_inverse.core.operator import LinearOperator, Operator
     from fem_inverse.core.space import Space
     from fem_inverse.core.sparse import Penalty
     from fem_inverse.core.table_space import TableSpace
     from fem_inverse.fem.domain import Domain
-    from fem_inverse.fem.spaces import LagrangeSpace
+    from fem_inverse.fem.lagrange import LagrangeSpace
     from fem_inverse.fitting.data_terms import Huber
     from fem_inverse.fitting.fits import fit, fit_em, fit_flow, fit_l2, fit_linf, fit_nonlinear
     from fem_inverse.fitting.result import Result
@@ -52,6 +53,9 @@ if TYPE_CHECKING:
     from fem_inverse.models.spect.joint import BilinearSpectProblem, JointSpectProblem
     from fem_inverse.models.spect.problem import SpectProblem
     from fem_inverse.models.spect.quantify import quantify
+    from fem_inverse.models.synthetic import simulate
+    from fem_inverse.models.transient import TransientProblem
+    from fem_inverse.models.unknowns import Field, History, Scalar
     from fem_inverse.pipelines.spect import estimate_attenuation
     from fem_inverse.priors.h1 import H1
     from fem_inverse.priors.l1 import L1
@@ -81,9 +85,11 @@ __all__ = [
     "EvaluationError",
     "Feigenbaum",
     "FemInverseError",
+    "Field",
     "GravityProblem",
     "HalfSpace",
     "HeatProblem",
+    "History",
     "Huber",
     "InputError",
     "Interrupted",
@@ -102,6 +108,7 @@ __all__ = [
     "Prior",
     "Ranking",
     "Result",
+    "Scalar",
     "Scan",
     "Sensors",
     "Site",
@@ -110,7 +117,9 @@ __all__ = [
     "Space",
     "SpectProblem",
     "TableSpace",
+    "TimeSeries",
     "TotalVariation",
+    "TransientProblem",
     "TwoVariables",
     "Wall",
     "Weighted",
@@ -138,6 +147,7 @@ __all__ = [
     "read_projections",
     "read_sensors",
     "read_site",
+    "simulate",
 ]
 
 _HOMES = {
@@ -148,7 +158,7 @@ _HOMES = {
     "core.sparse": ("Penalty",),
     "core.table_space": ("TableSpace",),
     "fem.domain": ("Domain",),
-    "fem.spaces": ("LagrangeSpace",),
+    "fem.lagrange": ("LagrangeSpace",),
     "fitting.data_terms": ("Huber",),
     "fitting.fits": ("fit", "fit_em", "fit_flow", "fit_l2", "fit_linf", "fit_nonlinear"),
     "fitting.result": ("Result",),
@@ -170,6 +180,10 @@ _HOMES = {
     "models.heat.bodies": ("HalfSpace", "Solid", "Wall"),
     "models.heat.problem": ("HeatProblem",),
     "models.pde": ("PDEProblem",),
+    "models.transient": ("TransientProblem",),
+    "models.unknowns": ("Scalar", "Field", "History"),
+    "models.synthetic": ("simulate",),
+    "core.history_space": ("TimeSeries",),
     "models.source": ("SourceProblem",),
     "models.spect.joint": ("BilinearSpectProblem", "JointSpectProblem"),
     "models.spect.problem": ("SpectProblem",),

@@ -90,6 +90,7 @@ class LinearSolver(Owner):
             if self._preconditioner is not None and pc.getType() == "python":
                 pc.setPythonContext(Shell(self._preconditioner, self._preconditioner))
             self.is_direct = pc.getType() in FACTORISATIONS
+            self.uses_mumps = self.is_direct and pc.getFactorSolverType() == "mumps"
             self.ksp.setUp()
 
     def _needed_unit(self) -> float:
@@ -111,11 +112,10 @@ class LinearSolver(Owner):
             raise LinearSolveError(f"PETSc could not {action} the solver -{self.prefix}*: {cause}") from error
 
     def _mumps_status(self) -> int:
+        if not self.uses_mumps:
+            return 0
         with Owner() as scope:
-            pc = scope.own(self.ksp.getPC())
-            if not self.is_direct or pc.getFactorSolverType() != "mumps":
-                return 0
-            return scope.own(pc.getFactorMatrix()).getMumpsInfog(1)
+            return scope.own(scope.own(self.ksp.getPC()).getFactorMatrix()).getMumpsInfog(1)
 
     def refresh(self) -> None:
         """After the matrix's values changed. A factorisation keeps its ordering, and a failure shows in `solve`."""

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.linear_solver import LinearSolver
 from fem_inverse.core.matrices import BlockMap, multiply
-from fem_inverse.core.parallel import anywhere
+from fem_inverse.core.parallel import anywhere, largest
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.space import Space
 from fem_inverse.core.watch import Watch
@@ -63,6 +64,37 @@ class Operator(Owner, ABC):
 
     def default_bounds(self) -> dict[str, Any]:
         """`lower` and `upper`, for a model that means nothing beyond them. A solver's own arguments replace them."""
+        return {}
+
+    def default_point(self) -> Any:
+        """Where the checks look, unless told. Collective."""
+        return 0.0
+
+    def entries(self, values: Any, role: str = "guess") -> Any:
+        """What `domain.vector` takes, from the user's "guess", "lower" or "upper" of the unknowns. Collective."""
+        return values
+
+    def sizes(self, x: Array) -> Any:
+        """Of a fair change of each entry, or of all. Collective."""
+        return largest(self.domain.comm, np.abs(x)) or 1.0
+
+    def declared(self) -> Mapping[str, Any]:
+        """What the user said of each unknown, if they have names."""
+        return {}
+
+    def named(self, x: Array) -> dict[str, Any]:
+        """The value of each of those. Collective."""
+        return {}
+
+    def named_deviations(self, deviation: Array) -> dict[str, Any]:
+        return {}
+
+    def sharpen(self, x: Array, errors: Array, noise: float) -> bool:
+        """A fit has ended at x. Returns whether the model had to be made more accurate for its noise. Collective."""
+        return False
+
+    def facts(self) -> dict[str, Any]:
+        """What a result's details say of the model."""
         return {}
 
     def adjoint(self, x: Array, residual: Array) -> Array:

@@ -119,6 +119,13 @@ def joined_on_root(comm: MPI.Comm, local: Array) -> Array:
     return local[:0] if parts is None else np.concatenate(parts)
 
 
+def triangle(comm: MPI.Comm, block: Array) -> Array:
+    """The square R of a block's QR factorisation, on every rank. Through the Gram matrix it would lose digits."""
+    width = block.shape[1]
+    parts = joined(comm, np.linalg.qr(np.vstack([block, np.zeros((width, width))]), mode="r"))
+    return on_root(comm, lambda: np.linalg.qr(parts, mode="r"))
+
+
 def bounding_box(comm: MPI.Comm, points: Array) -> tuple[Array, Array]:
     low = joined(comm, points.min(axis=0, initial=np.inf)[None]).min(axis=0)
     high = joined(comm, points.max(axis=0, initial=-np.inf)[None]).max(axis=0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any, Self
 
@@ -34,6 +35,11 @@ def _agree_on_cleaning_up() -> PETSc.Vec:
     return keeper
 
 
+def interleaved(labels: Array, index: Any, count: int) -> Array:
+    """Labels for `count` copies of some entries. An odd factor keeps them apart even where the product overflows."""
+    return labels if count == 1 else labels * (count | 1) + index
+
+
 class Space(Owner):
     """Vectors spread over the ranks, with the inner product Σ wᵢ uᵢ vᵢ until a prior gives it another.
 
@@ -59,6 +65,12 @@ class Space(Owner):
     penalty: Penalty | None = None
     # Whether a fit that only measures the noise should take the unknown for smooth.
     smooth = False
+    # By how many dimensions its entries fall short of filling the space of their coordinates, as on a boundary.
+    missing_dimensions = 0
+    # Whether it has one number to a place, which a grid over its bounding box could stand for.
+    fills_grid = True
+    # Gives the vector of a dict, if the unknowns have names.
+    by_name: Callable[[Any], Array] | None = None
     # For the matrices of priors.
     solver_options: Options = direct(symmetric=True)
 
@@ -175,6 +187,8 @@ class Space(Owner):
 
     def vector(self, values: Any) -> Array:
         """This rank's entries of a number, of a whole vector that every rank holds, or of a vector. Collective."""
+        if isinstance(values, Mapping) and self.by_name is not None:
+            return self.by_name(values)
         with together(self.comm):
             array = as_real(values, "the values")
         if not anywhere(self.comm, array.shape not in ((), (self.local_size,))):

@@ -64,3 +64,18 @@ class Penalty:
     blocks: Array
     indices: Array
     measures: Array
+
+    @staticmethod
+    def added(parts: Sequence[Penalty], size: int) -> Penalty:
+        """Of vectors of this size. Small terms are filled up with zeros, at indices that they do not have."""
+        rows, width = np.max([part.blocks.shape[1:] for part in parts], axis=0)
+        blocks = [
+            np.pad(p.blocks, ((0, 0), (0, rows - p.blocks.shape[1]), (0, width - p.blocks.shape[2]))) for p in parts
+        ]
+        indices = []
+        for part in parts:
+            near = (part.indices[:, :1] + np.arange(width)) % size
+            is_taken = (near[:, :, None] == part.indices[:, None]).any(axis=2)
+            spare = np.take_along_axis(near, np.argsort(is_taken, axis=1, kind="stable"), axis=1)
+            indices.append(np.hstack([part.indices, spare])[:, :width])
+        return Penalty(np.concatenate(blocks), np.concatenate(indices), np.concatenate([p.measures for p in parts]))

@@ -25,13 +25,21 @@ class TableSpace(Space):
     Args:
         rows: Those that this rank owns, rising. By default they are dealt out in order.
         depths: A number for each column, if there is one that tells them apart.
+        split: The axes of which the columns are made, such as sensors and components. Readings may come with them.
     """
 
     def __init__(
-        self, comm: MPI.Comm, points: Array, rows: Array | None = None, columns: int = 1, depths: Any = None
+        self,
+        comm: MPI.Comm,
+        points: Array,
+        rows: Array | None = None,
+        columns: int = 1,
+        depths: Any = None,
+        split: tuple[int, ...] = (),
     ) -> None:
         self._rows = np.array_split(np.arange(len(points)), comm.size)[comm.rank] if rows is None else rows
-        self._places, self._shape = points, (len(points), columns)
+        self.places, self._shape = points, (len(points), columns)
+        self.table_shape = (len(points), *(count for count in split or [columns] if count > 1))
         self._depths = np.arange(columns) if depths is None else depths
         self._labels = (self._rows[:, None] * columns + np.arange(columns)).ravel()
         weights = np.full(len(self._labels), 1 / (len(points) * columns))
@@ -42,15 +50,15 @@ class TableSpace(Space):
 
     @cached_property
     def _identities(self) -> Array:
-        rows, columns = np.argsort(np.lexsort(self._places.T[::-1])), np.argsort(np.lexsort([self._depths]))
+        rows, columns = np.argsort(np.lexsort(self.places.T[::-1])), np.argsort(np.lexsort([self._depths]))
         return (rows[self._rows, None] * len(columns) + columns).ravel()
 
     def identities(self) -> Array:
         return self._identities
 
     def _share_of(self, whole: Array) -> Array:
-        if whole.shape not in (self._shape, (self.size,)):
-            wanted = f"{self.size} values" if self._shape[1] == 1 else f"readings of shape {self._shape}"
+        if whole.shape not in (self._shape, self.table_shape, (self.size,)):
+            wanted = f"{self.size} values" if self._shape[1] == 1 else f"readings of shape {self.table_shape}"
             raise InputError(f"expected {wanted}, but got an array of shape {whole.shape}")
         return whole.ravel()[self._labels]
 
@@ -82,6 +90,6 @@ class TableSpace(Space):
         tables = flat.reshape(self._shape), flat.reshape(self._shape[::-1]).T
         if (same := np.array_equal(*tables, equal_nan=True)) or self._shape[0] < _TELLING:
             return same
-        nearest = KDTree(self._places).query(self._places, 3)[1][:, 1:]
+        nearest = KDTree(self.places).query(self.places, 3)[1][:, 1:]
         by_rows, by_columns = (np.nansum(np.abs(table[nearest] - table[:, None])) for table in tables)
         return bool(by_rows < by_columns / 2)

@@ -27,8 +27,9 @@ from fem_inverse.fem import compat
 from fem_inverse.fem.compiling import compile_form
 from fem_inverse.fem.dirichlet import Dirichlet
 from fem_inverse.fem.domain import Domain, Group, GroupKey
+from fem_inverse.fem.elements import owned_count
 from fem_inverse.fem.probes import locate_inside, probe_matrix
-from fem_inverse.fem.spaces import assemble, assembled_load, coefficient, nodes_of, owned_count, solver_options
+from fem_inverse.fem.spaces import assemble, assembled_load, coefficient, nodes_of, solver_options
 
 _VECTORS_FOR_EACH_SHIFT = 6
 

@@ -107,6 +107,16 @@ class Domain:
         known = _listed([*self.groups, "boundary", *sides])
         raise InputError(f"the mesh has no group {key!r}; choose from: {known}")
 
+    def place(self, key: GroupKey | Group) -> Group:
+        """A region or a part of the boundary, where either would do."""
+        if isinstance(key, Group):
+            return key
+        if len({group.dimension for group in _matching(self.groups, key)} & {self.dimension, self.dimension - 1}) > 1:
+            raise InputError(
+                f"{key!r} is both a region and a group of facets; give mesh.region({key!r}) or mesh.part({key!r})"
+            )
+        return self.part(key)
+
     def _refuse_untagged(self, key: GroupKey) -> None:
         if _matching(self.untagged, key):
             raise InputError(

@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.parallel import joined
-from fem_inverse.fem.spaces import owned_count
+from fem_inverse.fem.elements import owned_count
 
 
 def _corners(space: dolfinx.fem.FunctionSpace) -> tuple[Array, Array]:

@@ -2,228 +2,257 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import Any
+from collections.abc import Sequence
 
-import dolfinx
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from petsc4py import PETSc
-from ufl.algorithms import expand_derivatives
 
-from fem_inverse.core.arrays import Array, by_row
+from fem_inverse.core.arrays import Array
 from fem_inverse.core.cautions import caution
-from fem_inverse.core.errors import EvaluationError, LinearSolveError
+from fem_inverse.core.errors import EvaluationError, InputError, LinearSolveError
 from fem_inverse.core.linear_solver import LinearSolver
-from fem_inverse.core.matrices import multiply
-from fem_inverse.core.parallel import anywhere, largest, total
-from fem_inverse.core.residuals import row_sizes
+from fem_inverse.core.matrices import scaled_rows
+from fem_inverse.core.parallel import anywhere
 from fem_inverse.core.resources import Owner
-from fem_inverse.core.sparse import Entries
-from fem_inverse.fem import forms, systems
-from fem_inverse.fem.compiling import compile_form
-from fem_inverse.fem.dirichlet import Boundary, Dirichlet
+from fem_inverse.fem import forms
+from fem_inverse.fem.dirichlet import Dirichlet
 from fem_inverse.fem.domain import Domain
+from fem_inverse.fem.elements import degree_of, shape_of
 from fem_inverse.fem.inputs import sources
-from fem_inverse.fem.spaces import assembled_load
+from fem_inverse.fem.lagrange import LagrangeSpace
+from fem_inverse.fem.newton import Newton
+from fem_inverse.fem.null_spaces import Motions
+from fem_inverse.fem.quantities import Changes, Load, Quantity, derivative, refilled
+from fem_inverse.fem.systems import System
+from fem_inverse.fem.variables import Allowance, Memo, Variable, among
 
-_NEWTON_STEPS = 50
+# Corrections of a linear equation's state. Only a condition on u calls for more than one or two.
+_MOST_CORRECTIONS = 50
 # Backward errors of the state: that of an exact linear solve, and what will do once the steps have died away.
 _EXACT, _SETTLED = 1e-11, 1e-8
 # A state this many times larger than its load asks for may be the rounding error of a singular matrix.
 _SUSPECT = 1e9
 # A load's net share of all that flows in and out. Quadrature errors stay below the second; a wrong load does not.
 _BALANCED, _NEARLY_BALANCED = 1e-8, 1e-3
-_SINGULAR = (
+# The size of a start beside rest, for a law that has no derivative at rest.
+_STIR = 1e-6
+SINGULAR = (
     "the PDE has no unique solution, since its matrix is singular; give a Dirichlet value, a Robin term or a "
     "reaction on each separate part of the mesh, and look for a coefficient that vanishes or a resonance"
 )
 
 
+class SparseTangent(Owner):
+    """The derivative of readings as probe · solver⁻¹ · load. It takes `load` over."""
+
+    def __init__(self, probe: PETSc.Mat, solver: LinearSolver, load: PETSc.Mat) -> None:
+        self.probe, self.solver, self.load = probe, solver, self.own(load)
+
+
 class Equation(Owner):
-    """`parameter` is shared with the caller, who sets it before each `solve`.
+    """The caller sets the variables before each `solve`, and the state too before it linearises. All is collective.
+
+    Args:
+        dirichlet: This takes it over.
+        varied: The variables by which it is differentiated.
+        given: The form's other variables.
+        solver, diffusive: As for `System`.
 
     Attributes:
-        values: The state that was found last, at this rank's nodes.
+        values: This rank's entries of the state that was found last.
         sources: The values of the user's constants and functions. After a change in them, call `restart`.
+        keeps: Whether what is assembled and factorised is worth keeping, as the variables will come back.
     """
 
     def __init__(
         self,
         domain: Domain,
-        space: dolfinx.fem.FunctionSpace,
-        parameter: dolfinx.fem.Function,
-        residual: forms.Residual,
-        dirichlet: Boundary | None,
-        solver: str,
+        form: ufl.Form,
+        state: Variable,
+        dirichlet: Dirichlet,
+        varied: Sequence[Variable],
+        given: Sequence[Variable] = (),
+        solver: str = "auto",
+        allowance: Allowance | None = None,
+        diffusive: bool | None = None,
     ) -> None:
-        self.comm, self.state, self._choice = domain.mesh.comm, dolfinx.fem.Function(space), solver
-        self._dirichlet = Dirichlet(domain, space, {"boundary": 0.0} if dirichlet is None else dirichlet)
-        self._fixed = self._dirichlet.fixed
-        form = forms.written_out(residual, self.state, parameter)
-        forms.check_boundary_terms(domain, form, space, self._fixed, by_default=dirichlet is None)
-        self.sources = sources([form, self._dirichlet.given], ours=(self.state, parameter))
-        form = forms.prepared(domain, form, space.ufl_element().degree)
-        jacobian = expand_derivatives(ufl.derivative(form, self.state))
-        self._one_matrix = self.state not in jacobian.coefficients()
-        self._switches = forms.switches(form, self.state)
-        self._forms = [compile_form(each) for each in (form, jacobian, ufl.derivative(form, parameter))]
-        self._A, self._C = (self.own(dolfinx.fem.petsc.create_matrix(form)) for form in self._forms[1:])
-        self._solver: LinearSolver | None = None
-        self._floating: systems.MeanZero | None = None
-        self._symmetric, self._is_held = False, anywhere(self.comm, self._fixed)
-        self.factorisations = 0
+        self.comm, self.state, self.dirichlet = domain.mesh.comm, state, self.own(dirichlet)
+        self.space, self._free, self._varied = state.symbol.function_space, ~dirichlet.fixed, varied
+        self._choice, self._diffusive, allowance = solver, diffusive, allowance or Allowance(0)
+        variables = [state, *varied, *given]
+        self.sources = [*sources(form, tuple(each.symbol for each in variables)), *dirichlet.sources]
+        with self.building():
+            form = forms.prepared(domain, form, degree_of(self.space))
+            self.load = self.own(Load(form, variables))
+            if (jacobian := derivative(form, state)) is None:
+                raise InputError("the residual does not change with the state u, so it cannot be solved for u")
+            self._jacobian = forms.compiled(jacobian, "the residual")
+            self.quantities: list[Quantity] = [self.load, *dirichlet.quantities]
+            for quantity in dirichlet.quantities:
+                quantity.vary(varied, allowance)
+            self.load.vary([*varied, *[state] * dirichlet.is_varied], allowance)
+            self._motions = Motions(self.space, dirichlet.fixed)
+        self.systems = self.own(Memo(among(variables, jacobian), self._factorised, allowance))
+        self.is_linear, self._switches = state not in self.systems.variables, forms.switches(form, state.symbol)
+        self._newtons: dict[str, Newton] = {}
+        self.factorisations, self.keeps = 0, False
         self.restart()
 
     def restart(self) -> None:
-        self._lift = self._dirichlet.lift()
-        self.values, self._proven = self._lift.copy(), False
+        self.dirichlet.restart()
+        self.load.forget()
+        self.systems.forget()
+        self.values, self._proven = np.zeros(len(self._free)), False
 
-    @cached_property
-    def _volumes(self) -> Array:
-        return assembled_load(compile_form(ufl.TestFunction(self.state.function_space) * ufl.dx))
+    def forget(self, changed: Sequence[Variable]) -> None:
+        """Free what was kept for their old values."""
+        self.systems.forget(changed)
+        for quantity in self.quantities:
+            quantity.forget(changed)
+
+    @property
+    def is_affine(self) -> bool:
+        """In the state and the varied variables together."""
+        every = [self.state, *self._varied]
+        is_fixed = not any(variable in self.systems.variables for variable in every)
+        return is_fixed and all(quantity.is_affine(every) for quantity in self.quantities)
+
+    def _factorised(self, last: System | None) -> System:
+        self.factorisations += 1
+        matrix = refilled(last and last.matrix, self._jacobian)
+        if last is None:
+            return System(matrix, self.space, self.dirichlet, self._motions, self._choice, self._diffusive)
+        last.refresh()
+        return last
+
+    @property
+    def system(self) -> System:
+        return self.systems.get(self.keeps)
 
     def _residual(self, values: Array) -> Array:
-        self.state.x.array[: len(values)] = values
-        self.state.x.scatter_forward()
-        return np.where(self._fixed, 0.0, assembled_load(self._forms[0]))
+        self.state.set(values)
+        return np.where(self._free, self.load.value(), 0.0)
 
-    def _factorise(self) -> None:
-        A = _refill(self._A, self._forms[1])
-        if not 0 < A.norm(PETSc.NormType.INFINITY) < np.inf:
-            raise EvaluationError("the PDE's matrix is zero or not finite")
-        self._dirichlet.impose(A)
-        self._sizes, self._floating = row_sizes(A), None
-        symmetric = systems.is_symmetric(A, self._sizes)
-        pinned = None if self._is_held or not systems.ignores_constants(A, self._sizes) else systems.pin(A, self._sizes)
-        self.factorisations += 1
-        if self._solver is not None and self._solver.is_direct and (symmetric or not self._symmetric):
-            self._solver.refresh()
-        else:
-            self._forget_solver()
-            if self._choice == "multigrid" and not symmetric:
-                caution(self.comm, "The PDE's matrix is not symmetric, so a direct solver took multigrid's place.")
-            solver = systems.state_solver(
-                A, self.state.function_space, self._choice if symmetric else "direct", symmetric
-            )
-            self._solver, self._symmetric = self.own(solver), symmetric
-        if pinned is not None:
-            self._floating = systems.MeanZero(self._solver, pinned, self._volumes, self._symmetric)
-
-    def _forget_solver(self) -> None:
-        if self._solver is not None:
-            self.release(self._solver)
-            self._solver = None
-
-    def _solved(self, block: Array, transpose: bool = False) -> Array:
-        assert self._solver is not None
-        return (self._floating or self._solver).solve(block, transpose and not self._symmetric)
-
-    def solve(self) -> Array:
-        """The state at this rank's nodes, by Newton's method from the last state that was found."""
-        self._coupled = False
+    def solve(self, start: Array | None = None) -> Array:
+        """This rank's entries of the state. Newton's method starts from `start`, or the last state that was found."""
+        self._lift, self._is_direct = self.dirichlet.lift(), True
         try:
             with np.errstate(all="ignore"):
-                # Where the equation switches, the last state could decide which of two solutions is found.
-                start = self._lift if self._one_matrix or self._switches else self.values
-                values = self._newton(start, damped=not self._one_matrix)
-                if values is None and self._switches and not self._one_matrix:
-                    values = self._newton(start, damped=False)  # short steps stall at the jump
+                values = (
+                    self._corrected() if self.is_linear else self._iterated(self.values if start is None else start)
+                )
             if values is None:
                 jump = "; it has a condition on u, so try a smooth step in its place" * self._switches
                 raise EvaluationError(f"Newton's method found no solution of the PDE{jump}")
         except LinearSolveError as error:
-            factorised = self._solver is not None and self._solver.is_direct
-            self._forget_solver()
-            raise EvaluationError(f"{_SINGULAR} ({error})" if factorised else str(error)) from error
+            self.systems.drop()
+            raise EvaluationError(f"{SINGULAR} ({error})" if self._is_direct else str(error)) from error
         self.values = values
         return values
 
-    def _newton(self, values: Array, damped: bool) -> Array | None:
-        residual, scale = self._residual(values), 0.0
-        for count in range(_NEWTON_STEPS):
-            if count == 0 or not self._one_matrix:
-                self._factorise()
-            step, load = self._solved(residual), residual
-            if (size := largest(self.comm, np.abs(step))) == np.inf:
+    def _corrected(self) -> Array | None:
+        values, scale, is_known = self._lift, 0.0, self._proven and self.systems.is_ready and not self._switches
+        residual, system = self._residual(values), self.system
+        self._is_direct = system.solver.is_direct
+        for _ in range(_MOST_CORRECTIONS):
+            step, load = system.solve(residual), residual
+            if (size := system.size(step)) == np.inf:
                 return None
-            scale = max(scale, largest(self.comm, np.abs(values)))
-            settled = size <= 1e-10 * scale
-            if damped and not settled:
-                if (shortened := self._shortened(values, step, size)) is None:
-                    break
-                values, residual = shortened
-                continue
-            values = values - step if self._floating is None else self._floating.centred(values - step)
-            residual = self._residual(values)
-            unmet = residual if self._floating is None else self._floating.balanced(residual)
-            limit = (_SETTLED if settled else _EXACT * self._one_matrix) * max(scale, size)
-            if (settled or self._one_matrix) and not anywhere(self.comm, ~(np.abs(unmet) <= limit * self._sizes)):
-                self._require_unique(not self._proven or self._is_suspect(load, size))
-                self._tell_of_level(self._imbalance(residual))
+            before, values = values, system.centred(values - step)
+            if is_known and system.floating is None:
+                self.state.set(values)
+                return values  # the solver has checked its answer, and this matrix has served before
+            residual, scale = self._residual(values), max(scale, system.size(before))
+            if system.reach(residual) <= (_SETTLED if size <= 1e-10 * scale else _EXACT) * max(scale, size):
+                self._accept(system, values, residual, size > _SUSPECT * system.reach(load))
                 return values
-        self._require_unique(True)
-        self._imbalance(residual)
+        self._accept(system, values, residual, True)
         return None
 
-    def _shortened(self, values: Array, step: Array, size: float) -> tuple[Array, Array] | None:
-        """The next iterate and its residual. The step after it, by the same factors, must be smaller."""
-        for length in 0.5 ** np.arange(20):
-            residual = self._residual(values - length * step)
-            finite = np.isfinite(total(self.comm, residual @ residual))
-            if finite and largest(self.comm, np.abs(self._solved(residual))) < size:
-                return values - length * step, residual
+    def _iterated(self, near: Array) -> Array | None:
+        # Where the equation switches, the last state could decide which of two solutions is found.
+        starts = [self._lift] if self._switches or not anywhere(self.comm, near) else [near, self._lift]
+        # Short steps stall at a jump.
+        attempts = [(start, "bt") for start in starts] + [(self._lift, "basic" if self._switches else "cp")]
+        errors = []
+        for start, search in attempts:
+            try:
+                if (values := self._newton(start, search)) is not None:
+                    return values
+            except (EvaluationError, LinearSolveError) as error:
+                errors.append(error)
+        # A power law has no derivative at rest, or none that can be solved with.
+        if self._fails_at_rest():
+            stir = _STIR * (np.max(self.comm.allgather(np.abs(self._lift).max(initial=0.0))) or 1.0)
+            for search in ("bt", "cp"):
+                if (values := self._newton(stir * np.cos(np.arange(len(near)) ** 2.0), search)) is not None:
+                    return values
+        if errors:
+            raise errors[0]
         return None
 
-    def _is_suspect(self, load: Array, size: float) -> bool:
-        return size > _SUSPECT * largest(self.comm, np.abs(load) / self._sizes)
+    def _fails_at_rest(self) -> bool:
+        try:
+            return anywhere(self.comm, ~np.isfinite(self._residual(self._lift))) or not self.systems.get().is_regular()
+        except (EvaluationError, LinearSolveError):
+            return True
 
-    def _require_unique(self, in_doubt: bool) -> None:
-        assert self._solver is not None
-        if in_doubt and not systems.is_regular(self._solver):
-            raise EvaluationError(_SINGULAR)
+    def _newton(self, start: Array, search: str) -> Array | None:
+        if search not in self._newtons:
+            self._newtons[search] = self.own(Newton(self.comm, len(start), self._residual, self.systems.get, search))
+        values = self._newtons[search].solve(np.where(self._free, start, self._lift))
+        if values is None:
+            return None
+        system, mark = self.systems.get(), self.state.mark
+        values = system.centred(values)
+        residual = self._residual(values)
+        if not system.reach(residual) <= _SETTLED * system.size(values):
+            return None
+        self._accept(system, values, residual, False)
+        # The last factorisation is that of the answer, to rounding.
+        self.state.set(values, mark)
+        return values
+
+    def _accept(self, system: System, values: Array, residual: Array, is_suspect: bool) -> None:
+        if (is_suspect or not self._proven) and not system.is_regular():
+            raise EvaluationError(SINGULAR)
         self._proven = True
-
-    def _imbalance(self, residual: Array) -> float:
-        """The load's net share, which must be small if nothing fixes the level of u."""
-        if self._floating is None:
-            return 0.0
-        share = self._floating.imbalance(residual, self._residual(self._lift))
+        if system.floating is None:
+            return
+        share = system.imbalance(residual, self._residual(self._lift))
+        self.state.set(values)
         if share > _NEARLY_BALANCED:
+            vector = " (for a body, its forces and their moments; for a flow, what enters and leaves)"
             raise EvaluationError(
                 "with no Dirichlet value, Robin term or reaction, the PDE has a solution only if its load sums to "
-                f"zero, and the sum is {share:.2g} of the load's size; balance the load, or give a Dirichlet value"
+                f"zero{vector * bool(shape_of(self.space))}, and the sum is {share:.2g} of the load's size; balance "
+                "the load, or give a Dirichlet value"
             )
-        return share
-
-    def _tell_of_level(self, imbalance: float) -> None:
-        if self._floating is not None:
-            caution(self.comm, "Nothing in the PDE fixes the level of u, so the solution of mean zero was taken.")
-        if imbalance > _BALANCED:
+        level = "the level of a part of u, or a rigid motion" if shape_of(self.space) else "the level of u"
+        caution(self.comm, f"Nothing in the PDE fixes {level}, so the solution of mean zero was taken.")
+        if share > _BALANCED:
             caution(self.comm, "The PDE's load misses a sum of zero by under 0.1%, which was taken off evenly.")
 
-    def _coupling(self) -> PETSc.Mat:
-        if not self._coupled:
-            self.state.x.array[: len(self.values)] = self.values
-            self.state.x.scatter_forward()
-            _refill(self._C, self._forms[2])
-            self._coupled = True
-        return self._C
+    @property
+    def is_sparse(self) -> bool:
+        """Whether `tangent` is no more than a solve with a matrix, times another."""
+        return not (self.dirichlet.is_varied or self.system.is_scaled or self.system.floating)
 
-    def linearised(self) -> tuple[Entries, Entries] | None:
-        """The system and the load of `tangent`; or None if that also needs the condition on the mean."""
-        return None if self._floating else (Entries.of(self._A), Entries.of(self._coupling(), -1.0 * ~self._fixed))
+    def sparse(self, probe: PETSc.Mat, variable: Variable, field: LagrangeSpace) -> SparseTangent:
+        """For a field's variable. The caller owns it."""
+        slope = self.load.slopes[variable].get().matrix
+        return SparseTangent(probe, self.system.solver, field.restricted(scaled_rows(slope, -1.0 * self._free)))
 
-    def tangent(self, block: Array) -> Array:
-        return -self._solved(multiply(self._coupling(), block) * by_row(~self._fixed, block))
+    def tangent(self, changes: Changes, width: int) -> Array:
+        """The change of the state."""
+        if not self.dirichlet.is_varied:
+            return -self.system.solve(self.load.tangent(changes, width) * self._free[:, None])
+        lift = self.dirichlet.tangent(changes, width)
+        return lift - self.system.solve(self.load.tangent(changes | {self.state: lift}, width) * self._free[:, None])
 
-    def transposed(self, block: Array) -> Array:
-        return -multiply(self._coupling(), self._solved(block * by_row(~self._fixed, block), True), transpose=True)
-
-
-def _refill(matrix: PETSc.Mat, form: Any) -> PETSc.Mat:
-    matrix.zeroEntries()
-    dolfinx.fem.petsc.assemble_matrix(matrix, form)
-    matrix.assemble()
-    return matrix
+    def transposed(self, block: Array, sums: Changes) -> None:
+        """Add the transpose of `tangent` to `sums`, which must have nothing for the state."""
+        self.load.transposed(-self.system.solve(block * self._free[:, None], transpose=True), sums)
+        if self.dirichlet.is_varied:
+            self.dirichlet.transposed(block + sums.pop(self.state), sums)

@@ -15,15 +15,20 @@ from fem_inverse.core.errors import InputError
 from fem_inverse.core.watch import Sources, Watch
 
 
-def terminals(thing: Any) -> Iterator[Any]:
-    """Those of all UFL forms and expressions in it, however it is nested in dicts and lists."""
+def expressions(thing: Any) -> Iterator[Any]:
+    """All UFL expressions and integrands in it, however it is nested in dicts and lists."""
     if isinstance(thing, ufl.Form):
         thing = [integral.integrand() for integral in thing.integrals()]
     if isinstance(thing, ufl.core.expr.Expr):
-        yield from traverse_unique_terminals(thing)
+        yield thing
     elif isinstance(thing, Mapping | list | tuple):
         for part in thing.values() if isinstance(thing, Mapping) else thing:
-            yield from terminals(part)
+            yield from expressions(part)
+
+
+def terminals(thing: Any) -> Iterator[Any]:
+    for expression in expressions(thing):
+        yield from traverse_unique_terminals(expression)
 
 
 def _values(terminal: Any) -> Any:

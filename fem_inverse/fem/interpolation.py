@@ -14,7 +14,8 @@ from fem_inverse.core.errors import InputError
 from fem_inverse.core.parallel import largest, together
 from fem_inverse.fem import compat
 from fem_inverse.fem.compiling import compile_expression
-from fem_inverse.fem.inputs import require_usable
+from fem_inverse.fem.elements import cell_entries, is_discontinuous, is_nodal, own_cells, owned_count, shape_of
+from fem_inverse.fem.inputs import require_usable, terminals
 
 # Differences below this share of the values are rounding.
 _ROUNDING = 1e-9
@@ -27,42 +28,79 @@ def as_function(space: dolfinx.fem.FunctionSpace, owned: Array, name: str = "f")
     return function
 
 
+def as_expression(value: Any) -> Any:
+    """It as UFL, if it is or holds any; else None."""
+    if not any(True for _ in terminals(value)):
+        return None
+    return ufl.as_tensor(value) if isinstance(value, list | tuple) else value
+
+
+def table_at(values: Any, count: int, shape: tuple[int, ...], name: str) -> Array:
+    """A row for each of `count` points, from a constant or from what a function of x gave for them."""
+    width = int(np.prod(shape))
+    if shape and isinstance(values, list | tuple) and len({np.shape(each) for each in values}) > 1:
+        values = np.broadcast_arrays(*values)
+    values = as_real(values, name)
+    if values.size == 1 or (shape and values.shape == shape):
+        return np.broadcast_to(values.ravel(), (count, width))
+    if values.size != width * count or np.squeeze(values).shape[-1] != (count if count != 1 else values.size):
+        each = f"{width} numbers" if shape else "one number"
+        raise InputError(f"{name} must have {each} for each point, not an array of shape {values.shape}")
+    return values.reshape(width, count).T
+
+
 def interpolated(space: dolfinx.fem.FunctionSpace, value: Any, name: str = "a field") -> Array:
-    """This rank's nodal values of a number, a function of x, a DOLFINx function or a UFL expression.
+    """This rank's entries of a constant, a function of x, a DOLFINx function or a UFL expression.
 
     Where the cells around a node disagree, it takes their mean, which does not depend on their order.
     """
-    function = dolfinx.fem.Function(space)
-    if not isinstance(value, ufl.core.expr.Expr):
+    function, shape, expression = dolfinx.fem.Function(space), shape_of(space), as_expression(value)
+    if expression is None:
+
+        def table(x: Array) -> Array:
+            return table_at(value(x) if callable(value) else value, x.shape[1], shape, name)
+
         with together(space.mesh.comm):
-            values = as_real(value(space.tabulate_dof_coordinates().T) if callable(value) else value, name)
-            if values.size != 1 and np.squeeze(values).shape != function.x.array.shape:
-                raise InputError(f"{name} must have one number for each point, not an array of shape {values.shape}")
-            function.x.array[:] = values.ravel()
+            if not is_nodal(space):
+                function.interpolate(lambda x: np.ascontiguousarray(table(x).T))
+            elif callable(value):
+                function.x.array[:] = table(space.tabulate_dof_coordinates().T).ravel()
+            else:
+                function.x.array[:] = table(np.empty((0, len(function.x.array) // space.dofmap.bs))).ravel()
     else:
-        require_usable(space.mesh, value, name)
-        if value.ufl_shape != ():
-            raise InputError(f"{name} must be scalar, not of shape {value.ufl_shape}")
-        if isinstance(value, dolfinx.fem.Function) and not value.function_space.element.basix_element.discontinuous:
-            function.interpolate(value)
+        require_usable(space.mesh, expression, name)
+        if expression.ufl_shape != shape:
+            raise InputError(
+                f"{name} must be {f'of shape {shape}' if shape else 'scalar'}, not of shape {expression.ufl_shape}"
+            )
+        if _is_lagrange(expression) and not is_discontinuous(expression.function_space):
+            function.interpolate(expression)
+        elif not is_nodal(space):
+            function.interpolate(compile_expression(expression, compat.interpolation_points(space), space.mesh.comm))
         else:
-            function.x.array[:] = _added(space, _by_cell(space, value)) / np.maximum(_added(space, 1.0), 1)
-    return function.x.array[: space.dofmap.index_map.size_local].copy()
+            function.x.array[:] = _added(space, _by_cell(space, expression)) / np.maximum(_added(space, 1.0), 1)
+    return function.x.array[: owned_count(space)].copy()
+
+
+def _is_lagrange(value: Any) -> bool:
+    return isinstance(value, dolfinx.fem.Function) and is_nodal(value.function_space)
 
 
 def _cells(space: dolfinx.fem.FunctionSpace) -> Array:
-    """The nodes of each cell that this rank owns."""
-    return space.dofmap.list[: space.mesh.topology.index_map(space.mesh.topology.dim).size_local]
+    """The entries of each cell that this rank owns."""
+    return cell_entries(space, slice(len(own_cells(space))))
 
 
 def _by_cell(space: dolfinx.fem.FunctionSpace, value: Any) -> Array:
     """What each of those cells has at its nodes."""
     mesh, nodes = space.mesh, _cells(space)
-    if not isinstance(value, dolfinx.fem.Function):
+    if not _is_lagrange(value):
         expression = compile_expression(value, compat.interpolation_points(space), mesh.comm)
-        return expression.eval(mesh, np.arange(len(nodes), dtype=np.int32)).reshape(nodes.shape)
-    element = space.element.basix_element
-    parted = basix.ufl.element("P", element.cell_type, element.degree, element.lagrange_variant, discontinuous=True)
+        return expression.eval(mesh, own_cells(space)).reshape(nodes.shape)
+    element, shape = space.element.basix_element, shape_of(space) or None
+    parted = basix.ufl.element(
+        "P", element.cell_type, element.degree, element.lagrange_variant, discontinuous=True, shape=shape
+    )
     function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, parted))
     function.interpolate(value)
     return function.x.array[_cells(function.function_space)]
@@ -80,14 +118,14 @@ def is_kept(space: dolfinx.fem.FunctionSpace, value: Any, nodal: Array) -> bool:
     if not isinstance(value, ufl.core.expr.Expr):
         return True
     ours = as_function(space, nodal)
-    if not isinstance(value, dolfinx.fem.Function):
+    if not _is_lagrange(value):
         given, kept = _by_cell(space, value), ours.x.array[_cells(space)]
     elif value.ufl_element() == space.ufl_element():
         return True
     else:
         # A space of the higher degree holds both.
         degree = max(each.element.basix_element.embedded_superdegree for each in (space, value.function_space))
-        both = dolfinx.fem.functionspace(space.mesh, ("Lagrange", degree))
+        both = dolfinx.fem.functionspace(space.mesh, ("Lagrange", max(degree, 1), shape_of(space) or None))
         given, kept = _by_cell(both, value), _by_cell(both, ours)
     finite, comm = np.isfinite(given) & np.isfinite(kept), space.mesh.comm
     return largest(comm, np.abs(given[finite] - kept[finite])) <= _ROUNDING * largest(comm, np.abs(given[finite]))

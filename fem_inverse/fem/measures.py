@@ -44,7 +44,7 @@ def _own_tags(integrals: tuple[ufl.Integral, ...]) -> Any:
 
 def _resolved(domain: Domain, kind: str, integrals: tuple[ufl.Integral, ...]) -> list[ufl.Integral]:
     if kind == "interior_facet":
-        _require_ghosts(domain)
+        require_ghosts(domain)
     tags = _own_tags(integrals)
     numbers = sorted({number for integral in integrals if not isinstance(number := integral.subdomain_id(), str)})
     parts = {number: [number] for number in numbers}
@@ -97,7 +97,7 @@ def _tagged(domain: Domain, dimension: int, members: list[Array]) -> tuple[Any, 
     return dolfinx.mesh.meshtags(domain.mesh, dimension, entities, values), pieces
 
 
-def _require_ghosts(domain: Domain) -> None:
+def require_ghosts(domain: Domain) -> None:
     topology, comm = domain.mesh.topology, domain.mesh.comm
     topology.create_entities(domain.dimension - 1)
     shared, ghosts = (topology.index_map(domain.dimension - k).num_ghosts for k in (1, 0))

@@ -21,7 +21,6 @@ from fem_inverse.core.space import Space
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain
 from fem_inverse.fem.neighbourhoods import close_pairs
-from fem_inverse.fem.spaces import owned_count
 
 # As shares of the cell's size. A chord misses a circle by a tenth of its length when 8 make up the circle.
 _INSIDE = 1e-6
@@ -49,6 +48,7 @@ def as_points(domain: Domain, points: Array) -> Array:
     points = as_real(points, "the points").copy()
     if not same_everywhere(domain.mesh.comm, points):
         raise InputError("the ranks were given different points; every rank must pass them all")
+    points = points[:, None] if points.ndim == 1 == domain.dimension else points
     if points.ndim != 2 or points.shape[1] != domain.dimension or len(points) == 0:
         raise InputError(
             f"the mesh is {domain.dimension}D, so the points need one row of {domain.dimension} "
@@ -191,7 +191,7 @@ def _solved(jacobian: Array, residual: Array) -> Array:
 
 
 def probe_matrix(space: dolfinx.fem.FunctionSpace, location: Location, readings: Space) -> PETSc.Mat:
-    """The matrix that takes nodal values to values at the points. The caller owns it."""
+    """The matrix that takes one component's nodal values to values at the points. The caller owns it."""
     comm, dofs = readings.comm, space.dofmap.list[location.cells]
     values = np.zeros(dofs.shape)
     if len(dofs):
@@ -203,4 +203,4 @@ def probe_matrix(space: dolfinx.fem.FunctionSpace, location: Location, readings:
     rows, columns, values = routed(comm, ranks, location.mine, columns, values)
     order = np.argsort(rows)
     starts = np.arange(len(rows) + 1) * dofs.shape[1]
-    return sparse_matrix(comm, owned_count(space), starts, columns[order].ravel(), values[order].ravel())
+    return sparse_matrix(comm, space.dofmap.index_map.size_local, starts, columns[order].ravel(), values[order].ravel())

@@ -18,9 +18,10 @@ from fem_inverse.core.parallel import together
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.space import Space
 from fem_inverse.core.sparse import Penalty
+from fem_inverse.fem.elements import owned_count
 from fem_inverse.fem.grids import regular_mesh
 from fem_inverse.fem.interpolation import as_function
-from fem_inverse.fem.spaces import assemble, owned_count
+from fem_inverse.fem.spaces import assemble
 
 
 class TimeSpace(Space):

@@ -1,4 +1,4 @@
-"""The matrices of −∇·(a∇y) + b·∇y + r·y = x, stabilised where advection dominates."""
+"""The form of −∇·(a∇y) + b·∇y + r·y = x, stabilised where advection dominates."""
 
 from __future__ import annotations
 
@@ -7,13 +7,12 @@ from typing import Any
 import dolfinx
 import numpy as np
 import ufl
-from petsc4py import PETSc
 
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.parallel import anywhere, largest
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain
-from fem_inverse.fem.spaces import assemble, cell_values, coefficient
+from fem_inverse.fem.spaces import cell_values, coefficient
 
 
 class Transport:
@@ -75,20 +74,12 @@ class Transport:
         tau.x.scatter_forward()
         return tau, greatest
 
-    def system(self, space: dolfinx.fem.FunctionSpace, tau: Any) -> PETSc.Mat:
-        """A, before any Dirichlet condition. The caller owns it."""
-        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-        lower_order = ufl.dot(self.b, ufl.grad(u)) + self.r * u
+    def residual(self, u: Any, source: Any, v: Any, tau: Any) -> ufl.Form:
+        lower_order = ufl.dot(self.b, ufl.grad(u)) + self.r * u - source
         form = ufl.dot(self.a * ufl.grad(u), ufl.grad(v)) + lower_order * v
         if tau is not None:
             form += (lower_order - ufl.div(self.a * ufl.grad(u))) * tau * ufl.dot(self.b, ufl.grad(v))
-        return assemble(form * self._measure(space))
-
-    def load(self, space: dolfinx.fem.FunctionSpace, tau: Any, indicator: Any) -> PETSc.Mat:
-        """The matrix that turns a source into a right-hand side. The caller owns it."""
-        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-        test = v if tau is None else v + tau * ufl.dot(self.b, ufl.grad(v))
-        return assemble(indicator * u * test * self._measure(space))
+        return form * self._measure(u.function_space)
 
     def _measure(self, space: dolfinx.fem.FunctionSpace) -> ufl.Measure:
         # UFL's own estimate runs to hundreds of points on curved cells.

@@ -42,7 +42,7 @@ class CoarseFit:
 
 
 def has_grid(space: Space) -> bool:
-    return space.has_neighbours and space.coordinates().shape[1] in _POINTS
+    return space.has_neighbours and space.fills_grid and space.coordinates().shape[1] in _POINTS
 
 
 def coarsened(columns: Columns, scales: Any = 1.0) -> tuple[CoarseFit, Any]:

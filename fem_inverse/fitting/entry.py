@@ -16,7 +16,7 @@ from fem_inverse.core.operator import Operator
 from fem_inverse.core.table_space import TableSpace
 from fem_inverse.core.watch import current_call, one_call
 from fem_inverse.fitting.result import Result
-from fem_inverse.fitting.resumable import OF_READINGS, arrays_of, identify
+from fem_inverse.fitting.resumable import OF_READINGS, OF_UNKNOWNS, arrays_of, identify
 
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
@@ -39,8 +39,13 @@ def public_fit(fit: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         model, said = given.pop("model"), list[str]()
         if not isinstance(model, Operator):
             raise InputError(f"a {type(model).__name__} is not a model; as_operator and ArrayOperator make one")
+        work: Callable[..., Result] = fit
+        for name in OF_UNKNOWNS if model.declared() else ():
+            if given.get(name) is not None:
+                with noting(said):
+                    given[name] = model.entries(given[name], "guess" if name == "start" else name)
         if current_call.get() is not None:
-            return fit(*positional, **named)
+            return work(model, **given)
         try:
             with _at_work(model, said):
                 model.catch_up()
@@ -49,7 +54,7 @@ def public_fit(fit: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
                         if isinstance(model.range, TableSpace):
                             model.range.question(array, "errors" if name == "errors" else "readings")
                 identify(fit.__name__, signature, model, given)
-                return _told(fit(*positional, **named), said)
+                return _told(work(model, **given), said)
         except NotConverged as stopped:
             _told(stopped.result, said)
             if options := users_options():

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from fem_inverse.core.errors import InputError, NotConverged, require_positive
+from fem_inverse.core.errors import EvaluationError, InputError, NotConverged, require_positive
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.parallel import anywhere
+from fem_inverse.core.product_space import ProductSpace
 from fem_inverse.core.resources import Owner
 from fem_inverse.fitting.combinations import offers_of, require_compatible
 from fem_inverse.fitting.data_terms import DataTerm, as_term
@@ -21,6 +22,7 @@ from fem_inverse.fitting.prior_choice import choose_prior
 from fem_inverse.fitting.result import Result
 from fem_inverse.fitting.rules.automatic import Automatic
 from fem_inverse.fitting.rules.rule import Rule
+from fem_inverse.fitting.several import fit_several
 from fem_inverse.fitting.weighting import WEIGHTINGS, sensitivity_weights
 from fem_inverse.priors.bounds import Bounds
 from fem_inverse.priors.names import as_prior, prior_of
@@ -50,8 +52,44 @@ def run(
     if weighting not in (None, *WEIGHTINGS):
         raise InputError(f"unknown weighting {weighting!r}; choose from {', '.join(WEIGHTINGS)}")
     noise = None if noise is None else require_positive("the noise level", noise)
-    started = time.perf_counter()
-    setting = Setting(model, values, errors, guess, Bounds.of(model, lower, upper))
+    started, bounds = time.perf_counter(), Bounds.of(model, lower, upper)
+    options = {"prior": prior, "weighting": weighting, "noise": noise, "guess": guess}
+
+    def fit(term: DataTerm, rule: Rule, method: Method, options: dict[str, Any]) -> Result:
+        setting = Setting(model, values, errors, options["guess"], bounds)
+        return _once(setting, term, rule, method, options["prior"], options["weighting"], options["noise"])
+
+    while True:
+        try:
+            if isinstance(model.domain, ProductSpace):
+                result = fit_several(fit, Setting(model, values, errors, guess, bounds), term, rule, method, options)
+            else:
+                result = fit(term, rule, method, options)
+        except NotConverged as stopped:
+            result = stopped.result
+        if not _sharpened(result, noise):
+            break
+    result.details |= model.facts()
+    result.seconds = model.range.comm.bcast(time.perf_counter() - started)
+    if not result.converged:
+        raise NotConverged(result)
+    return result
+
+
+def _sharpened(result: Result, noise: float | None) -> bool:
+    """Whether the model was too coarse for the noise that the fit found, and is finer now."""
+    errors = np.where(result.used, result.errors, np.nan)
+    try:
+        return result.model.sharpen(result.solution, errors, noise or result.details["misfit"])
+    except EvaluationError as error:
+        result.warnings.append(f"The model's accuracy could not be checked, since {error}.")
+        return False
+
+
+def _once(
+    setting: Setting, term: DataTerm, rule: Rule, method: Method, prior: Any, weighting: str | None, noise: float | None
+) -> Result:
+    model = setting.model
     term.check(setting)
     present, weights = setting.used, sensitivity_weights(setting) if weighting == "sensitivity" else None
     with Owner() as scope:
@@ -88,7 +126,7 @@ def run(
         alpha=point.alpha,
         converged=choice.failure is None,
         reason=choice.failure or outcome.reason,
-        seconds=setting.comm.bcast(time.perf_counter() - started),
+        seconds=0.0,
         history=outcome.history,
         details=details,
         warnings=warnings + [GUESS_MEETS] * (point.is_guess and not choice.failure),

@@ -17,11 +17,12 @@ from fem_inverse.core.operator import LinearOperator, Operator
 from fem_inverse.core.parallel import total
 from fem_inverse.core.space import Space
 from fem_inverse.fitting.data_terms import DataTerm
+from fem_inverse.priors.joint import on_each_field
 from fem_inverse.priors.prior import Prior
 from fem_inverse.priors.terms import prior_value
 from fem_inverse.solvers.setting import measured_values
 
-OF_READINGS, _OF_UNKNOWNS = ("values", "counts", "errors"), ("guess", "start", "lower", "upper")
+OF_READINGS, OF_UNKNOWNS = ("values", "counts", "errors"), ("guess", "start", "lower", "upper")
 # Rounding, which differs with the ranks, stays below this.
 _TOLERANCE = 1e-8
 
@@ -34,10 +35,11 @@ def identify(fit: str, signature: inspect.Signature, model: Operator, given: dic
     words = ["fit", fit, "norm" if model.domain.penalty is None else model.domain.prior.name]
     numbers = _response(model, given)
     for name, value in given.items():
-        if name in OF_READINGS + _OF_UNKNOWNS:
+        if name in OF_READINGS + OF_UNKNOWNS:
             space = model.range if name in OF_READINGS else model.domain
             numbers += [number for array in arrays_of(value) for number in _sums(space, space.vector(array))]
         elif isinstance(value, Prior):
+            value = on_each_field(value, model.domain)
             with value.on(model.domain) as domain:
                 numbers.append(prior_value(domain, 2 + domain.random(0)))
             numbers.append(value._alpha_per_variance(model.domain) or 0.0)

@@ -27,8 +27,11 @@ _MOST_SOLVES, _BLOCK = 512, 64
 _FLOOR = 0.01
 
 
-def sensitivity_weights(setting: Setting) -> Array:
-    """The norm of each column of F′(guess), for a unit of the unknown's integral. Their RMS is about one."""
+def sensitivity_weights(setting: Setting, span: slice = slice(None)) -> Array:
+    """The norm of each column of F′(guess), for a unit of the unknown's integral. Their RMS is about one.
+
+    With `span`, they are those of one unknown among several.
+    """
     model, space = setting.model, setting.domain
     state = None if model.is_linear else Functional(setting).origin
     problem = Problem(setting, None if state is None else Linearised(model, state.x, state.fitted))
@@ -41,10 +44,10 @@ def sensitivity_weights(setting: Setting) -> Array:
         each = count == problem.count
         block = places[:, None] == numbers if each else np.sign([problem.draws(int(seed)) for seed in numbers]).T
         squares += np.sum(multiply(problem.model.matrix, roots[:, None] * block, transpose=True) ** 2, axis=1)
-    weights = np.sqrt(squares) / space.volumes
+    weights, shares = (np.sqrt(squares) / space.volumes)[span], space.weights[span]
     if not (peak := largest(space.comm, weights)) > 0:
         raise InputError("no reading depends on the unknown; do all sensors sit where the value is fixed?")
-    square, volume = total(space.comm, np.array([space.weights @ (weights / peak) ** 2, space.weights.sum()]))
+    square, volume = total(space.comm, np.array([shares @ (weights / peak) ** 2, shares.sum()]))
     if isinstance(model, HasFixedState):
         # A source on a Dirichlet boundary all but vanishes into it, and must not be cheap for that.
         weights[model.fixed_unknowns] = peak

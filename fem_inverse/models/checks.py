@@ -10,12 +10,16 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import CheckFailed
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.operator import Operator
-from fem_inverse.core.parallel import largest
+from fem_inverse.core.watch import one_call
+
+
+def _point(model: Operator, x: Any) -> Array:
+    return model.domain.vector(model.default_point() if np.isscalar(x) and x == 0 else model.entries(x))
 
 
 def adjoint_mismatch(model: Operator, x: Array, seed: int = 0) -> float:
     """Relative difference of ⟨F′u, v⟩ and ⟨u, F′*v⟩ for random u and v."""
-    u, v = model.domain.random(seed), model.range.random(seed + 1)
+    u, v = model.sizes(x) * model.domain.random(seed), model.range.random(seed + 1)
     forward = multiply(model.derivative(x), u)
     difference = model.range.inner(forward, v) - model.domain.inner(u, model.adjoint(x, v))
     return abs(difference) / (model.range.norm(forward) * model.range.norm(v) or 1.0)
@@ -39,13 +43,16 @@ def _diagnosis(ratios: list[float], subject: str, otherwise: str) -> str:
     )
 
 
+@one_call()
 def check_adjoint(model: Operator, x: Any = 0.0, tolerance: float = 1e-8) -> float:
     """Check that the transpose of F′(x) matches F′(x), and return their relative mismatch. Collective.
+
+    For unknowns with names, x may be a dict, and 0 stands for their guesses.
 
     Raises:
         CheckFailed: If the mismatch is above `tolerance`, saying how they differ.
     """
-    x = model.domain.vector(x)
+    x = _point(model, x)
     mismatch = max(adjoint_mismatch(model, x, seed) for seed in (0, 2))
     if mismatch <= tolerance:
         return mismatch
@@ -58,17 +65,18 @@ def check_adjoint(model: Operator, x: Any = 0.0, tolerance: float = 1e-8) -> flo
     raise CheckFailed(f"{_diagnosis(ratios, 'the transpose', otherwise)} (relative mismatch {mismatch:.1e})")
 
 
+@one_call()
 def check_derivative(model: Operator, x: Any = 0.0, size: float | None = None) -> float:
     """Check F′(x) against F by Taylor's theorem, and return the order of the remainder. Collective.
 
     The order is 2, or infinite for a linear model. `size` is that of a modest change of an entry of x;
-    by default the greatest entry's, or 1.
+    by default the greatest entry's, or 1. x is as for `check_adjoint`.
 
     Raises:
         CheckFailed: If the remainder falls only as fast as the step, saying how the derivative differs.
     """
-    x = model.domain.vector(x)
-    size = size or largest(model.domain.comm, np.abs(x)) or 1.0
+    x = _point(model, x)
+    size = size or model.sizes(x)
     steps = 1e-2 / 4.0 ** np.arange(6)
     remainders = taylor_remainders(model, x, size * model.domain.random(0), steps)
     if remainders[0] <= 1e-8 * steps[0]:

@@ -1,4 +1,4 @@
-"""A parameter field in any steady PDE that is written in UFL."""
+"""The unknowns of any steady PDE that is written in UFL."""
 
 from __future__ import annotations
 
@@ -8,42 +8,37 @@ from typing import Any
 
 import dolfinx
 import numpy as np
-from petsc4py import PETSc
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.cautions import noting
-from fem_inverse.core.errors import InputError
-from fem_inverse.core.matrices import multiply, shell_matrix
-from fem_inverse.core.operator import Operator
-from fem_inverse.core.parallel import anywhere
+from fem_inverse.core.errors import EvaluationError, InputError
+from fem_inverse.core.operator import StateEquation
 from fem_inverse.core.sparse import Entries, SparseForm
 from fem_inverse.core.table_space import TableSpace
-from fem_inverse.fem import compat
-from fem_inverse.fem.dirichlet import Boundary
-from fem_inverse.fem.domain import Domain, as_domain
-from fem_inverse.fem.equation import Equation
-from fem_inverse.fem.fields import export_fields, uncertainty_fields
-from fem_inverse.fem.forms import Residual
-from fem_inverse.fem.inputs import watching
+from fem_inverse.fem import forms
+from fem_inverse.fem.domain import Domain
 from fem_inverse.fem.interpolation import as_function
 from fem_inverse.fem.observation import Observation
-from fem_inverse.fem.probes import as_points
-from fem_inverse.fem.spaces import LagrangeSpace, require_degree
-from fem_inverse.models.point_loads import point_loads
-from fem_inverse.priors.names import with_prior
+from fem_inverse.fem.quantities import Changes, Quantity
+from fem_inverse.models.form_export import steady_export
+from fem_inverse.models.form_model import FormModel, boundaries_of, experiments_of, residuals_of
+from fem_inverse.models.parameters import Gradient
+from fem_inverse.models.unknowns import Unknown
 from fem_inverse.priors.prior import Prior
 from fem_inverse.records.export import Export
 from fem_inverse.records.fit import FitRecord
 
-HIGHEST_DEGREE = 20
+# Bytes for the derivatives of what is observed, which the experiments share.
+_MEMORY = 2e8
 
 
-class PDEProblem(Operator):
-    """From a scalar field m to readings of the scalar state u, where residual(u, m, v) = 0 for all v.
+class PDEProblem(FormModel):
+    """From the unknowns m to readings of the state u, where residual(u, m, v) = 0 for all v.
 
-    The derivative and its adjoint are derived from the form, and reuse the state's factorisation. For
-    several experiments, give a list of residuals, of Dirichlet values, or of both. The readings then
-    have a row for each sensor and a column for each experiment.
+    The derivative and its adjoint are derived from the form, and reuse the state's factorisation. The readings
+    have a row for each sensor, and a column for each component of what is observed. For several experiments, give
+    a list of residuals, of Dirichlet values, or of both; the readings are then indexed by sensor, experiment and
+    component.
 
     The model follows later changes of the DOLFINx constants and functions in the form and the Dirichlet values.
 
@@ -51,126 +46,172 @@ class PDEProblem(Operator):
         mesh: From `read_mesh`, or any DOLFINx mesh.
         residual: A function of u, m and v that returns a UFL form. It may be nonlinear in u and m.
             The numbers in dx(2), ds(3) and dS(4) are those of the mesh's groups.
-        points: The sensors, one row each. With None, the readings are the whole field u.
-        dirichlet: The value of u on groups of the mesh. With None, u is zero on the whole boundary. With {},
-            it is fixed nowhere; if nothing else then sets its level, its mean is zero.
-        prior: "h1" for the penalty ∫m² + prior_length²·|∇m|², "l2" for ∫m², "tv" for ∫|∇m|, "l1" for ∫|m|,
-            "matern", or a `Prior`.
+        points: The sensors, one row each. With None, the readings are a field on the whole mesh, and with the
+            name of a group, on that group.
+        state: Any DOLFINx function space, or its element. By default scalar Lagrange elements.
+        unknown: A `Scalar` or a `Field`; or a dict from names to those, and m is then a dict too. By default
+            one scalar field.
+        observe: A function of u and m that gives what is read, by default u; or a list of forms, for integrals.
+        dirichlet: The value of u on groups of the mesh: a constant, a function of x, UFL, or an unknown's name.
+            A tuple has an entry for each component or subspace, with None for a free one. It may also be a
+            function of m that returns such a dict, or a list of `DirichletBC`. With None, u is zero on the whole
+            boundary. With {}, it is fixed nowhere; if nothing then sets its level, its mean is zero.
+        prior: For the fields that name none: "h1" for the penalty ∫m² + prior_length²·|∇m|², "l2" for ∫m², "tv"
+            for ∫|∇m|, "l1" for ∫|m|, "matern", or a `Prior`.
         prior_length: By default, the side of a square or cube of the mesh's size.
-        degree: Of the state's Lagrange elements. By default the mesh's own, which m always has.
-        solver: "direct", "multigrid" or "auto". A matrix that is not symmetric is always factorised.
+        degree: Of the state's Lagrange elements, if `state` is not given. By default the mesh's own.
+        solver: "direct", "multigrid" or "auto". A matrix that is mixed or not symmetric is always factorised.
     """
 
     def __init__(
         self,
         mesh: Domain | dolfinx.mesh.Mesh,
-        residual: Residual | Sequence[Residual],
+        residual: forms.Residual | Sequence[forms.Residual],
         points: Any = None,
         *,
-        dirichlet: Boundary | Sequence[Boundary] | None = None,
+        state: Any = None,
+        unknown: Unknown | Mapping[str, Unknown] | None = None,
+        observe: Any = None,
+        dirichlet: Any = None,
         prior: Prior | str = "h1",
         prior_length: float | None = None,
         degree: int | None = None,
         solver: str = "auto",
     ) -> None:
-        self.geometry = geometry = as_domain(mesh)
-        self.comm, own_degree = geometry.mesh.comm, compat.coordinate_element(geometry.mesh).degree
-        residuals = [residual] if callable(residual) else list(residual)
-        boundaries = [dirichlet] if dirichlet is None or isinstance(dirichlet, Mapping) else list(dirichlet)
-        count = max(len(residuals), len(boundaries))
-        if not {len(residuals), len(boundaries)} <= {1, count} or (count > 1 and points is None):
-            raise InputError("several experiments need sensors, and one residual and one boundary each, or one for all")
-        require_degree(degree, HIGHEST_DEGREE)
-        self.space = dolfinx.fem.functionspace(geometry.mesh, ("Lagrange", int(degree or own_degree)))
-        self._parameter = dolfinx.fem.Function(dolfinx.fem.functionspace(geometry.mesh, ("Lagrange", own_degree)))
-        self._at: Array | None = None
-        self.warnings: list[str] = list(geometry.warnings)
+        self._begin(mesh, state, degree, solver, _MEMORY)
+        experiments = experiments_of(residuals_of(residual), boundaries := boundaries_of(dirichlet))
         with self.building(), noting(self.warnings):
-            fields = LagrangeSpace(geometry, self._parameter.function_space, None, solver, smooth=True)
-            self.domain = self.own(with_prior(fields, prior, prior_length))
-            seen = self.own(Observation(geometry, self.space, points))
-            parts = ((residuals[k % len(residuals)], boundaries[k % len(boundaries)]) for k in range(count))
-            self.equations = [
-                self.own(Equation(geometry, self.space, self._parameter, *part, solver)) for part in parts
-            ]
-        self._probe = seen.probe
-        self.range = seen.readings if count == 1 else TableSpace(self.comm, as_points(geometry, points), columns=count)
-        followed = [source for equation in self.equations for source in equation.sources]
-        self.watch = watching(geometry.mesh, followed, self._restart)
-        shape = (self.range.local_size, self.domain.local_size)
-        self._matrix = self.own(shell_matrix(self.comm, shape, self._tangent, self._transposed))
+            self._declare(unknown, boundaries, prior, prior_length)
+            observation = self._observe(points, observe)
+            self.range = self._range(observation, len(experiments))
+            for function, boundary in experiments:
+                form = forms.called(
+                    function, "the residual", u=self._state.symbol, m=self.parameters.symbols, v=self._test
+                )
+                self._add_equation(forms.require_residual(form, self._test), boundary)
+            self._finish(observation)
+            self._seen.keeps = len(experiments) > 1
+            self.is_linear = self.is_linear and self._solves_for_any()
+
+    def _range(self, observation: Observation, count: int) -> Any:
+        if count == 1:
+            return observation.readings
+        if not isinstance(table := observation.readings, TableSpace):
+            raise InputError("several experiments need sensors, and one residual and one boundary each, or one for all")
+        split = count, observation.components
+        return TableSpace(self.comm, table.places, columns=count * observation.components, split=split)
+
+    def _solves_for_any(self) -> bool:
+        """Where nothing holds the state, a load that the unknown puts out of balance has no solution."""
+        try:
+            self._solve(self.domain.vector(0.0))
+            if any(equation.system.floating for equation in self.equations):
+                self._solve(self.sizes(self.domain.vector(0.0)) * (2 + self.domain.random(0)))
+        except EvaluationError:
+            return False
+        self._offer_state_equation()
+        return True
+
+    def _offer_state_equation(self) -> None:
+        """With it, the linear solvers' cost does not grow with the number of readings."""
+        if "state_equation" in vars(self):
+            self.release(self._sparse)
+        if len(self.equations) == 1 and self._is_sparse:
+            (parameter,), probe = self.parameters.each.values(), self.observation.probe
+            assert probe is not None and parameter.field is not None
+            self._sparse = self.own(self.equations[0].sparse(probe, parameter.variable, parameter.field))
+            self.state_equation = StateEquation(self._sparse.probe, self._sparse.solver, self._sparse.load, self.domain)
 
     def _restart(self) -> None:
-        self._at = None
+        super()._restart()
+        if "state_equation" in vars(self):
+            self._take(self.domain.vector(0.0))
+            self._offer_state_equation()
+
+    @property
+    def _is_sparse(self) -> bool:
+        """Whether the derivative is probe · system⁻¹ · load, for plain matrices."""
+        (parameter, *others), is_probed = self.parameters.each.values(), self.observation.probe is not None
+        if others or parameter.field is None or parameter.declared.positive or not is_probed:
+            return False
+        return all(each.is_sparse for each in self._each_equation())
+
+    def _each_equation(self) -> Any:
+        """Each with its own state in place."""
+        for equation, (values, mark) in zip(self.equations, self._states, strict=True):
+            self._state.set(values, mark)
+            yield equation
+
+    def _stacked(self, parts: list[Array]) -> Array:
+        """From the readings of each experiment to all, which go by sensor first."""
+        tail, components = parts[0].shape[1:], self.observation.components
+        if len(parts) == 1:
+            return parts[0]
+        tables = [part.reshape(len(part) // components, components, *tail) for part in parts]
+        return np.stack(tables, axis=1).reshape(self.range.local_size, *tail)
+
+    def _predict(self, x: Array) -> Array:
+        self._take(x)
+        self._states, parts = [], []
         for equation in self.equations:
-            equation.restart()
-
-    def _solve(self, parameter: Any) -> None:
-        self.catch_up()
-        x = self.domain.vector(parameter)
-        if anywhere(self.comm, self._at is None or not np.array_equal(self._at, x)):
-            self._at = None
-            self._parameter.x.array[: len(x)] = x
-            self._parameter.x.scatter_forward()
-            with noting(self.warnings):
-                for equation in self.equations:
-                    equation.solve()
-            self._at = x
-
-    def _observed(self, states: list[Array]) -> Array:
-        rows = np.stack([multiply(self._probe, state) for state in states], axis=1)
-        return rows.reshape(self.range.local_size, *rows.shape[2:])
-
-    def __call__(self, x: Array) -> Array:
-        self._solve(x)
-        return self._observed([equation.values for equation in self.equations])
-
-    def derivative(self, x: Array) -> PETSc.Mat:
-        self._solve(x)
-        return self._matrix
+            self._states.append((equation.solve(), self._state.mark))
+            parts.append(self._seen.value())
+        return self._stacked(parts)
 
     def _tangent(self, block: Array) -> Array:
-        return self._observed([equation.tangent(block) for equation in self.equations])
+        changes, width = self.parameters.changes(block)(0.0), block.shape[1]
+        states = (equation.tangent(changes, width) for equation in self._each_equation())
+        return self._stacked([self._seen.tangent(changes | {self._state: state}, width) for state in states])
 
     def _transposed(self, block: Array) -> Array:
-        count = len(self.equations)
-        loads = (multiply(self._probe, block[k::count], transpose=True) for k in range(count))
-        return np.sum([equation.transposed(load) for equation, load in zip(self.equations, loads, strict=True)], axis=0)
+        count, components, width = len(self.equations), self.observation.components, block.shape[1]
+        table = block.reshape(-1, count, components, width) if count > 1 else block[:, None, None]
+        gradient = Gradient(self.parameters, width)
+        for k, equation in enumerate(self._each_equation()):
+            gradient.add(self._pulled_back(equation, self._seen, table[:, k].reshape(-1, width)))
+        return gradient.block()
+
+    def _pulled_back(self, equation: Any, seen: Quantity, block: Array) -> Changes:
+        sums: Changes = {}
+        seen.transposed(block, sums)
+        if self._state in sums:
+            equation.transposed(sums.pop(self._state), sums)
+        return sums
 
     def sparse_form(self, x: Array) -> SparseForm | None:
         self._solve(x)
-        count, probe, parts = len(self.equations), Entries.of(self._probe), []
-        for k, equation in enumerate(self.equations):
-            if (linearised := equation.linearised()) is None:
-                return None
+        if not self._is_sparse:
+            return None
+        (parameter,), count, parts = self.parameters.each.values(), len(self.equations), []
+        for k, equation in enumerate(self._each_equation()):
+            with equation.sparse(self.observation.probe, parameter.variable, parameter.field) as sparse:
+                probe, system, load = map(Entries.of, (sparse.probe, sparse.solver.matrix, sparse.load))
             # The experiments take turns, among the states as among the readings.
-            system, load = linearised
             both = [Entries(count * part.rows + k, count * part.columns + k, part.values) for part in (probe, system)]
             parts.append([*both, replace(load, rows=count * load.rows + k)])
         probes, systems, loads = map(Entries.added, zip(*parts, strict=True))
-        return SparseForm(probes, systems, loads, count * self._probe.getLocalSize()[1])
+        return SparseForm(probes, systems, loads, count * len(self.equations[0].values))
 
     def state(self, parameter: Any, experiment: int = 0) -> dolfinx.fem.Function:
-        """The state u for a parameter: a vector such as `result.solution`, a function of x, or UFL."""
+        """The state u for `result.solution`, for a dict of the unknowns, or for the values of the only one."""
         self._solve(parameter)
         return as_function(self.space, self.equations[experiment].values, "state")
 
     def sensitivities(self, x: Array, points: Any) -> Array:
-        """The rows of F′(x) that sensors at `points` would add, indexed by entry of x, point and experiment."""
+        """The rows of F′(x) that sensors at `points` would add, indexed by entry of x, point and their readings."""
         self._solve(x)
-        blocks = point_loads(self.geometry, self.space, points)
-        return np.hstack([np.stack([each.transposed(loads) for each in self.equations], axis=2) for loads in blocks])
+        with self.observation_at(points) as observation:
+            count, blocks = observation.readings.size, []
+            for equation in self._each_equation():
+                for units in observation.units():
+                    gradient = Gradient(self.parameters, units.shape[1])
+                    gradient.add(self._pulled_back(equation, observation.quantity, units))
+                    blocks.append(gradient.block())
+        shape = (self.domain.local_size, len(self.equations), count // observation.components, observation.components)
+        return np.hstack(blocks).reshape(shape).transpose(0, 2, 1, 3).reshape(shape[0], shape[2], shape[1] * shape[3])
 
     def _shown(self, solution: Array) -> tuple[str, Array]:
         return "parameter", solution
 
     def export(self, result: FitRecord) -> Export:
-        name, values = self._shown(result.solution)
-        fields = {name: self.domain.function(values), "state": self.state(result.solution)}
-        fields |= uncertainty_fields(result, lambda sample: self._shown(sample)[1])
-        export = export_fields(self.geometry, fields, {"model": name, "unknowns": self.domain.size})
-        count = len(self.equations)
-        if count == 1 or self.range.points is None:
-            return export
-        positions = dict(zip("xyz", self.range.gather(self.range.points).T, strict=False))
-        return replace(export, positions=positions | {"experiment": np.arange(self.range.size) % count + 1})
+        return steady_export(self, result, self.state(result.solution), self._shown)

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from fem_inverse.core.arrays import Array, by_row
+from fem_inverse.core.arrays import Array
 from fem_inverse.core.cautions import noting
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.matrices import multiply, shell_matrix
@@ -21,13 +21,14 @@ from fem_inverse.core.sparse import Entries, SparseForm
 from fem_inverse.fem import compat, inputs
 from fem_inverse.fem.dirichlet import Dirichlet
 from fem_inverse.fem.domain import Domain, GroupKey, as_domain
+from fem_inverse.fem.equation import Equation
 from fem_inverse.fem.fields import export_fields, uncertainty_fields, within_bounds
 from fem_inverse.fem.interpolation import as_function
+from fem_inverse.fem.lagrange import LagrangeSpace
 from fem_inverse.fem.observation import Observation
-from fem_inverse.fem.spaces import LagrangeSpace, assemble, coefficient, require_degree
-from fem_inverse.fem.systems import is_regular, state_solver
+from fem_inverse.fem.spaces import assemble, coefficient, require_degree
 from fem_inverse.fem.transport import Transport
-from fem_inverse.models.point_loads import point_loads
+from fem_inverse.fem.variables import Variable
 from fem_inverse.priors.names import with_prior
 from fem_inverse.priors.prior import Prior
 from fem_inverse.records.export import Export
@@ -88,14 +89,16 @@ class SourceProblem(LinearOperator):
             sources = LagrangeSpace(self.geometry, self.space, region, solver)
             self.domain = self.own(with_prior(sources, prior, prior_length))
             self.fixed_unknowns = self._fixed[sources.inside]
-            seen = self.own(Observation(self.geometry, self.space, points, sources))
+            self._state, self._source = (Variable(dolfinx.fem.Function(self.space)) for _ in range(2))
+            seen = self.own(Observation(self.geometry, self._state, points, plain=sources))
+            assert seen.probe is not None
             self._whole_probe, self._probe = seen.probe, self._without_fixed_nodes(seen.probe, points is not None)
             self._solver, self._factors = solver, self.own(Owner())
             self._factorise()
         shape = (seen.readings.local_size, sources.local_size)
         matrix = self.own(shell_matrix(self.comm, shape, self._forward, self._backward))
         super().__init__(matrix, self.domain, seen.readings, self.background)
-        followed = inputs.sources([transport.a, transport.b, transport.r, self._dirichlet.given])
+        followed = [*inputs.sources([transport.a, transport.b, transport.r]), *self._dirichlet.sources]
         self.watch = inputs.watching(self.geometry.mesh, followed, self._factorise)
 
     def _choose_space(self, degree: int | None, dirichlet: Mapping[GroupKey, Any]) -> None:
@@ -138,21 +141,22 @@ class SourceProblem(LinearOperator):
         if not (transport.has_reaction or anywhere(self.comm, self._fixed)):
             raise InputError("with no Dirichlet value and no reaction there is no steady state; give one")
         tau, self.peclet = transport.upwinding(self.degree)
-        A, load = kept.own(transport.system(self.space, tau)), sources.mass.matrix
-        if not (tau is None and sources.is_whole):
-            load = kept.own(sources.restricted(transport.load(self.space, tau, sources.indicator)))
-        self._lift = self._dirichlet.lift()
-        lifted = multiply(A, self._lift) * ~self._fixed
-        self._dirichlet.impose(A)
+        form = transport.residual(
+            self._state.symbol, sources.indicator * self._source.symbol, ufl.TestFunction(self.space), tau
+        )
+        options = {"solver": self._solver, "diffusive": self.peclet <= 1}
+        equation = kept.own(Equation(self.geometry, form, self._state, self._dirichlet, [self._source], **options))
         with noting(self.warnings):
-            self._system = kept.own(state_solver(A, self.space, self._solver, transport.symmetric, self.peclet <= 1))
-            if not is_regular(self._system):
+            self._system = equation.system.solver
+            if equation.system.floating or not equation.system.is_regular():
                 raise InputError(
                     "the equation has no unique steady state; give a Dirichlet value on each separate part of "
                     "the mesh and where the flow enters, or a positive reaction"
                 )
-            if anywhere(self.comm, self._lift != 0):
-                self._lift -= self._system.solve(lifted) * ~self._fixed
+            self._lift = equation.solve() if anywhere(self.comm, self._dirichlet.lift()) else self._dirichlet.lift()
+        self._is_symmetric, load = equation.system.symmetric, sources.mass.matrix
+        if not (tau is None and sources.is_whole):
+            load = kept.own(equation.sparse(self._probe, self._source, sources)).load
         self.state_equation = StateEquation(self._probe, self._system, load, sources)
         self.background = multiply(self._whole_probe, self._lift)
 
@@ -161,7 +165,7 @@ class SourceProblem(LinearOperator):
         return multiply(equation.probe, self._system.solve(multiply(equation.load, block)))
 
     def _adjoint_states(self, block: Array) -> Array:
-        return self._system.solve(multiply(self._probe, block, transpose=True), not self._transport.symmetric)
+        return self._system.solve(multiply(self._probe, block, transpose=True), not self._is_symmetric)
 
     def _backward(self, block: Array) -> Array:
         return multiply(self.state_equation.load, self._adjoint_states(block), transpose=True)
@@ -199,11 +203,10 @@ class SourceProblem(LinearOperator):
     def sensitivities(self, x: Array, points: Any) -> Array:
         """The rows of K that sensors at `points` would add, indexed by entry of x, point and experiment."""
         self.catch_up()
-        states = (
-            self._system.solve(loads * by_row(~self._fixed, loads), not self._transport.symmetric)
-            for loads in point_loads(self.geometry, self.space, points)
-        )
-        return np.hstack([multiply(self.state_equation.load, block, transpose=True) for block in states])[..., None]
+        with Observation(self.geometry, self._state, points) as seen:
+            loads = (multiply(seen.probe, units, transpose=True) * ~self._fixed[:, None] for units in seen.units())
+            states = (self._system.solve(block, not self._is_symmetric) for block in loads)
+            return np.hstack([multiply(self.state_equation.load, block, transpose=True) for block in states])[..., None]
 
     def export(self, result: FitRecord) -> Export:
         fields = {"source": result.function, "state": self.state(result.solution)} | uncertainty_fields(result)

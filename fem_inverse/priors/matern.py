@@ -73,11 +73,15 @@ class Matern(Prior):
             axes = axes / np.linalg.norm(axes, axis=1, keepdims=True)
         if axes.shape != (dimension, dimension) or not np.allclose(axes @ axes.T, np.eye(dimension), atol=1e-3):
             raise InputError(f"the prior's axes must be {dimension} directions at right angles, one in each row")
-        return (axes.T * lengths**2) @ axes / (16 - 4 * dimension)
+        return (axes.T * lengths**2) @ axes / (16 - 4 * _dimension(space))
 
     def _metric(self, space: Space) -> Metric:
         tensor, normals = self._tensor(space), boundary_normals(space)
-        robin = self._robin_factor() * ROBIN[len(tensor)] * np.sqrt(np.einsum("ki,ij,kj->k", normals, tensor, normals))
+        robin = (
+            self._robin_factor()
+            * ROBIN[_dimension(space)]
+            * np.sqrt(np.einsum("ki,ij,kj->k", normals, tensor, normals))
+        )
         operator = add_diagonal(space.stiffness(tensor), space.volumes + robin)
         return _Squared(SparseMetric(operator, space.solver_options), space.volumes)
 
@@ -92,8 +96,8 @@ class Matern(Prior):
     def _alpha_per_variance(self, space: Space) -> float | None:
         if self.deviation is None:
             return None
-        tensor = self._tensor(space)
-        variance = math.gamma(2 - len(tensor) / 2) / np.linalg.det(4 * np.pi * tensor) ** 0.5
+        tensor, dimension = self._tensor(space), _dimension(space)
+        variance = math.gamma(2 - dimension / 2) / np.linalg.det(4 * np.pi * tensor) ** (dimension / len(tensor) / 2)
         return float(variance / space.density() / self.deviation**2)
 
 
@@ -106,6 +110,10 @@ class Pinned(Matern):
 
     def _robin_factor(self) -> Any:
         return 1 + PINNED * self.held
+
+
+def _dimension(space: Space) -> int:
+    return max(space.coordinates().shape[1] - space.missing_dimensions, 1)
 
 
 def boundary_normals(space: Space) -> Array:

@@ -42,6 +42,7 @@ class FitRecord:
         limits: The low and the high end of each reading, if some are intervals. `measured` then has the
             middle of each, or its finite end, and a residual is the distance from the interval.
         image: A SPECT image as `quantify` made it, which `save` then writes in place of the solution.
+        covariance: Of the unknowns that are numbers, in their order and their own units.
         residual_max: Greatest |fitted − measured| over the readings used.
         residual_rms: Root mean square of the same.
     """
@@ -65,6 +66,7 @@ class FitRecord:
     prior: Prior | None = None
     limits: tuple[Array, Array] | None = None
     image: Activity | None = None
+    covariance: Array | None = None
     residual_max: float = field(init=False)
     residual_rms: float = field(init=False)
 
@@ -86,3 +88,14 @@ class FitRecord:
     def function(self) -> Any:
         """The solution as a `dolfinx.fem.Function`. Collective."""
         return self.model.domain.function(self.solution)
+
+    @property
+    def unknowns(self) -> dict[str, Any]:
+        """Each unknown by its name: a float, a `dolfinx.fem.Function` or a `TimeSeries`. Collective."""
+        return self.model.named(self.solution)
+
+    @property
+    def deviations(self) -> dict[str, Any]:
+        """The standard deviation of each number, and after `laplace` of the other unknowns too. Collective."""
+        others = {} if self.deviation is None else self.model.named_deviations(self.deviation)
+        return others | {name: number["deviation"] for name, number in self.details.get("numbers", {}).items()}

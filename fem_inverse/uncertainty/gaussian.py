@@ -9,6 +9,7 @@ import numpy as np
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.journal import Stage, pause
 from fem_inverse.core.parallel import total
+from fem_inverse.core.product_space import ProductSpace
 from fem_inverse.core.progress import progress
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.space import Space
@@ -47,6 +48,10 @@ def prior_samples(space: Space, seeds: Sequence[int]) -> Array:
 
     A Cholesky factor would be cheaper, but it depends on the numbering, and so on the ranks.
     """
+    if isinstance(space, ProductSpace):
+        parts, count = space.parts.items(), len(space.parts)
+        draws = (prior_samples(part, [count * seed + k for seed in seeds]) for k, (_, part) in enumerate(parts))
+        return np.vstack([draw / space.factors[name] ** 0.5 for name, draw in zip(space.parts, draws, strict=True)])
     if (root := space.metric.root) is not None:
         return root.forward(white_noise(space, seeds))
     loads = white_noise(space, seeds) * np.sqrt(space.weights)[:, None]

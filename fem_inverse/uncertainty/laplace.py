@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Protocol, runtime_checkable
@@ -11,10 +11,11 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError, require_positive
-from fem_inverse.core.parallel import anywhere, largest, total
+from fem_inverse.core.parallel import anywhere, joined, largest, total
+from fem_inverse.core.product_space import ProductSpace
 from fem_inverse.fitting.entry import after_fit, follows_fit
 from fem_inverse.fitting.result import Result
-from fem_inverse.uncertainty.gaussian import prior_variance
+from fem_inverse.uncertainty.gaussian import prior_variance, white_noise
 from fem_inverse.uncertainty.posterior import MOST_NUMBERS, Posterior, linearised, prior_space
 
 # Up to this many unknowns, a solve for each costs little more than the samples would.
@@ -53,8 +54,7 @@ class Laplace:
     noise: float
     eigenvalues: Array
     _result: Result = field(repr=False)
-    _posterior: Posterior = field(repr=False)
-    _scale: float = field(repr=False)
+    _draw: Callable[[Sequence[int]], list[Array]] = field(repr=False)
 
     def sample(self, seed: int = 0) -> Array:
         """A solution that the readings and the prior allow. Collective, and the same on any number of ranks."""
@@ -65,8 +65,7 @@ class Laplace:
         if not all(isinstance(seed, Integral) and seed >= 0 for seed in seeds):
             raise InputError("a sample's seed must be a whole number from 0")
         with after_fit(self._result):
-            blocks = (self._posterior.samples(part) for part in _in_parts(self._posterior, [*map(int, seeds)]))
-            return [self._result.solution + self._scale * column for block in blocks for column in block.T]
+            return [self._result.solution + change for change in self._draw([*map(int, seeds)])]
 
 
 @follows_fit
@@ -90,6 +89,8 @@ def laplace(result: Result, *, noise: float | None = None, rank: int | None = No
         raise InputError("a flow stops short of a minimiser, so it has no Laplace approximation; use fit_nonlinear")
     if rank is not None and not (isinstance(rank, Integral) and rank > 0):
         raise InputError(f"the rank must be a whole number from 1, not {rank!r}")
+    if isinstance(domain := result.model.domain, ProductSpace) and not domain.fields:
+        return _of_numbers(result, domain, noise)
     require_gaussian(result)
     noise, origin = noise_level(result, noise)
     posterior = Posterior(linearised(result), result.alpha, rank)
@@ -122,7 +123,31 @@ def laplace(result: Result, *, noise: float | None = None, rank: int | None = No
         "deviation_max": largest(space.comm, deviation[weights > 0]),
         "sampling_error": 0.0 if exact else (2 * _SAMPLES) ** -0.5,
     }
-    return Laplace(deviation, noise, posterior.eigenvalues, result, posterior, scale)
+
+    def draw(seeds: Sequence[int]) -> list[Array]:
+        return [scale * column for part in _in_parts(posterior, seeds) for column in posterior.samples(part).T]
+
+    return Laplace(deviation, noise, posterior.eigenvalues, result, draw)
+
+
+def _of_numbers(result: Result, space: ProductSpace, noise: float | None) -> Laplace:
+    """The fit has found their covariance already."""
+    if result.covariance is None or not np.isfinite(result.covariance).all():
+        raise InputError("the readings leave some of the numbers open, so they have no Gaussian; see result.warnings")
+    found, declared = result.details["noise_level"], result.model.declared()
+    noise = noise_level(result, noise)[0]
+    slopes = np.array(
+        [number["value"] if declared[name].positive else 1.0 for name, number in result.details["numbers"].items()]
+    )
+    covariance = result.covariance / np.outer(slopes, slopes) * (noise / found) ** 2
+    sizes = np.sqrt(covariance.diagonal())
+    root = (sizes[:, None] * np.linalg.cholesky(covariance / np.outer(sizes, sizes)))[space.owned]
+    result.deviation = sizes[space.owned]
+
+    def draw(seeds: Sequence[int]) -> list[Array]:
+        return list((root @ joined(space.comm, white_noise(space, seeds))).T) if seeds else []
+
+    return Laplace(result.deviation, noise, np.full(space.size, np.inf), result, draw)
 
 
 def require_gaussian(result: Result) -> None:

@@ -28,7 +28,7 @@ ROUGH = 1e-2
 # The weights, the noise and α depend on each other. They agree to this share within about five rounds.
 _AGREED, _MOST_ROUNDS = 0.02, 12
 # The median size of Gaussian errors, in deviations.
-_MEDIAN_SIZE = 0.6745
+MEDIAN_SIZE = 0.6745
 
 
 def pilot_fit(setting: Setting, rule: Rule, deviation: float | None, method: Ramlau) -> Outcome:
@@ -109,7 +109,7 @@ def _calibrated(
             choice = follow(Automatic(), surrogate.relaxed or surrogate, Noise()).choice
         sizes = joined(setting.comm, np.abs(choice.point.predicted - system.problem.data)[system.problem.used])
         # Gross errors raise the RMS, but hardly the median.
-        typical = min(np.median(sizes) / _MEDIAN_SIZE / (choice.point.misfit or 1.0), 1.0)
+        typical = min(np.median(sizes) / MEDIAN_SIZE / (choice.point.misfit or 1.0), 1.0)
         minimiser.term = given.scaled((choice.noise or 0.0) * unit * (typical if typical < 0.7 else 1.0))
         # A tangent holds only so far.
         least, most = 0.0 if setting.model.is_linear else alpha / 10, LARGEST * system.problem.scale * share

@@ -25,8 +25,8 @@ from fem_inverse.fem.domain import as_domain
 from fem_inverse.fem.dual_cells import dual_intervals, dual_polygons
 from fem_inverse.fem.fields import export_fields, uncertainty_fields
 from fem_inverse.fem.inputs import geometry
+from fem_inverse.fem.lagrange import LagrangeSpace
 from fem_inverse.fem.probes import as_points, locate_inside, probe_matrix
-from fem_inverse.fem.spaces import LagrangeSpace
 from fem_inverse.models.gravity.ground import covering_mesh, ground_level, nearest
 from fem_inverse.models.gravity.sheets import Polygons, Sheets, Strips
 from fem_inverse.priors.names import with_prior
