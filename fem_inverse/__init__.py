@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from fem_inverse.core.table_space import TableSpace
     from fem_inverse.fem.domain import Domain
     from fem_inverse.fem.lagrange import LagrangeSpace
+    from fem_inverse.fem.measures import over
     from fem_inverse.fitting.data_terms import Huber
     from fem_inverse.fitting.fits import fit, fit_em, fit_flow, fit_l2, fit_linf, fit_nonlinear
     from fem_inverse.fitting.result import Result
@@ -138,6 +139,7 @@ __all__ = [
     "fit_nonlinear",
     "guaranteed_interval",
     "laplace",
+    "over",
     "quantify",
     "rank_positions",
     "read_attenuation",
@@ -179,6 +181,7 @@ _HOMES = {
     "models.gravity.regional": ("WithRegional",),
     "models.heat.bodies": ("HalfSpace", "Solid", "Wall"),
     "models.heat.problem": ("HeatProblem",),
+    "fem.measures": ("over",),
     "models.pde": ("PDEProblem",),
     "models.transient": ("TransientProblem",),
     "models.unknowns": ("Scalar", "Field", "History"),

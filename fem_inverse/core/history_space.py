@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.core.arrays import Array, as_real
-from fem_inverse.core.calls import arity
+from fem_inverse.core.calls import takes_time
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.matrices import sparse_matrix
 from fem_inverse.core.metric import SparseMetric
@@ -128,7 +128,7 @@ class HistorySpace(Space):
             return super().vector(values)
         if isinstance(values, TimeSeries):
             values = [values(time) for time in self.times]
-        elif callable(values) and not hasattr(values, "ufl_shape") and arity(values) == 2:
+        elif takes_time(values):
             values = [lambda x, time=time, function=values: function(x, time) for time in self.times]
         elif callable(values) or isinstance(values, tuple):
             return np.repeat(self.base.vector(values), len(self.times))

@@ -61,6 +61,11 @@ def coordinate_element(mesh: dolfinx.mesh.Mesh) -> Any:
     return mesh.ufl_domain().ufl_coordinate_element().sub_elements[0].basix_element
 
 
+def holds(space: dolfinx.fem.FunctionSpace, condition: dolfinx.fem.DirichletBC) -> bool:
+    """Whether the condition is on this space or a subspace. It may give its own as the bare C++ object."""
+    return bool(space._cpp_object.contains(getattr(condition.function_space, "_cpp_object", condition.function_space)))
+
+
 def interpolation_points(space: dolfinx.fem.FunctionSpace) -> Array:
     points = space.element.interpolation_points
     return points() if callable(points) else points

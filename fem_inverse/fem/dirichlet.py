@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import dolfinx
@@ -13,12 +14,13 @@ import ufl
 from petsc4py import PETSc
 
 from fem_inverse.core.arrays import Array, by_row
-from fem_inverse.core.calls import arity
+from fem_inverse.core.calls import takes_time
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.matrices import signed_size
 from fem_inverse.core.parallel import anywhere, together
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.watch import Sources
+from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain
 from fem_inverse.fem.elements import (
     FunctionSpace,
@@ -39,59 +41,54 @@ from fem_inverse.fem.variables import Variable, among
 
 Boundary = Mapping[Any, Any] | Sequence[dolfinx.fem.DirichletBC]
 EVERYWHERE = object()
+_INITIAL, _DIRICHLET = "the initial state", "a Dirichlet value"
 
 
 def by_parts(part: Part, value: Any, name: str) -> Iterator[tuple[Part, Any]]:
     """Split a value until each piece is for one space that is not mixed. None leaves a part or a component free."""
     if value is None:
         return
-    mixed = is_mixed(part.space)
-    if mixed and isinstance(value, ufl.core.expr.Expr) and value.ufl_shape == shape_of(part.space):
-        value = (
-            ufl.split(value)
-            if isinstance(value, dolfinx.fem.Function)
-            else [*map(value.__getitem__, range(len(value)))]
-        )
-    is_listed = isinstance(value, tuple | list) or (mixed and isinstance(value, np.ndarray))
-    if not mixed and not (is_listed and any(each is None or isinstance(each, str) or callable(each) for each in value)):
-        yield part, value
-        return
-    subs = [part.sub(index) for index in range(part.count)]
-    shapes = [shape_of(sub.space) for sub in subs]
-    ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
-    spans = [slice(start, end) if shape else start for start, end, shape in zip(ends, ends[1:], shapes, strict=False)]
-    example = ", ".join("(" + ", ".join("0" * shape[0]) + ")" if shape else "None" for shape in shapes)
-    if (
-        is_listed
-        and len(value) == len(subs)
-        and not any(np.isscalar(v) and not isinstance(v, str) and s for v, s in zip(value, shapes, strict=True))
+    is_listed = isinstance(value, tuple | list)
+    if is_mixed(part.space) or (
+        is_listed and any(each is None or isinstance(each, str) or callable(each) for each in value)
     ):
-        values = list(value)
-    elif is_listed and mixed and len(value) == ends[-1]:
-        values = [value[span] for span in spans]
-    elif callable(value) and not isinstance(value, ufl.core.expr.Expr):
-        values = [_rows_of(value, span, int(ends[-1]), name) for span in spans]
-    elif (
-        np.isscalar(value)
-        and not isinstance(value, str)
-        and (name == INITIAL or len({s.space.ufl_element() for s in subs}) == 1)
-    ):
-        values = [value] * len(subs)
+        subs = [part.sub(index) for index in range(part.count)]
+        for sub, entry in zip(subs, _dealt(value, [sub.space for sub in subs], name), strict=True):
+            yield from by_parts(sub, entry, name)
     else:
-        parts = f"{len(subs)} parts, so {name} needs one entry for each, with None for a free one, as in ({example})"
-        raise InputError(f"the state has {parts}" if subs else f"the state is scalar, so {name} must be too")
-    for sub, entry in zip(subs, values, strict=True):
-        yield from by_parts(sub, entry, name)
+        yield part, value
 
 
-INITIAL, _DIRICHLET = "the initial state", "a Dirichlet value"
+def _dealt(value: Any, spaces: list[FunctionSpace], name: str) -> list[Any]:
+    """An entry for each of the subspaces, from one for each, one for each of their components, or one for all."""
+    shapes = [shape_of(space) for space in spaces]
+    ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)]).tolist()
+    spans = [slice(start, end) if shape else start for start, end, shape in zip(ends, ends[1:], shapes, strict=False)]
+    if isinstance(value, ufl.core.expr.Expr) and len(value.ufl_shape) == 1:
+        value = [value[index] for index in range(value.ufl_shape[0])]
+    if isinstance(value, tuple | list | np.ndarray):
+        # On velocity and pressure, (0, 0) is far more likely meant for the velocity alone.
+        if len(value) == len(spaces) and not any(isinstance(v, Real) and s for v, s in zip(value, shapes, strict=True)):
+            return list(value)
+        if len(value) == ends[-1]:
+            return [value[span] for span in spans]
+    elif callable(value) and not isinstance(value, ufl.core.expr.Expr):
+        return [_rows_of(value, span, ends[-1], name) for span in spans]
+    elif isinstance(value, Real) and (name == _INITIAL or len({space.ufl_element() for space in spaces}) == 1):
+        return [value] * len(spaces)
+    if not spaces:
+        raise InputError(f"the state has no components there, so {name} must be one number")
+    example = ", ".join(f"({', '.join('0' * shape[0])})" if shape else "None" for shape in shapes)
+    raise InputError(
+        f"the state has {len(spaces)} parts, so {name} needs one for each, or None if free, as in ({example})"
+    )
 
 
 def _rows_of(function: Callable[..., Any], rows: Any, count: int, name: str) -> Callable[..., Array]:
     def of_place(x: Array, *time: float) -> Array:
         return table_at(function(x, *time), x.shape[1], (count,), name).T[rows]
 
-    return (lambda x, t: of_place(x, t)) if arity(function) == 2 else of_place
+    return (lambda x, t: of_place(x, t)) if takes_time(function) else of_place
 
 
 def pieces_of(space: FunctionSpace, values: Mapping[Any, Any]) -> Iterator[tuple[Any, Part, Any]]:
@@ -103,7 +100,7 @@ def pieces_of(space: FunctionSpace, values: Mapping[Any, Any]) -> Iterator[tuple
             if index not in range(part.count):
                 raise InputError(f"in the Dirichlet key {key!r}, the state has no part {index!r}; they count from 0")
             part = part.sub(index)
-        for leaf, entry in by_parts(part, value, INITIAL if group is EVERYWHERE else _DIRICHLET):
+        for leaf, entry in by_parts(part, value, _INITIAL if group is EVERYWHERE else _DIRICHLET):
             yield group, leaf, entry
 
 
@@ -153,7 +150,7 @@ class Dirichlet(Owner):
         self.quantities = [piece.quantity for piece in self._pieces if piece.quantity is not None]
 
     def _of_condition(self, condition: dolfinx.fem.DirichletBC) -> _Piece:
-        if not self._space.contains(_Wrapped(condition.function_space)):
+        if not compat.holds(self._space, condition):
             raise InputError("a DirichletBC is for another space; build it on the very space that is given as state")
         count, entries = owned_count(self._space), np.zeros(len(global_indices(self._space)), bool)
         entries[condition.dof_indices()[0]] = True
@@ -169,7 +166,7 @@ class Dirichlet(Owner):
     def _piece(self, key: Any, part: Part, value: Any) -> _Piece:
         space, mesh = part.space, self._space.mesh
         if key is EVERYWHERE:
-            nodes, self._name = np.ones(owned_count(space), bool), INITIAL
+            nodes, self._name = np.ones(owned_count(space), bool), _INITIAL
         else:
             group = self._domain.part(key)
             nodes = nodes_of(space, group.dimension, group.entities)
@@ -187,8 +184,8 @@ class Dirichlet(Owner):
             if among(self._variables, expression):
                 return self._following(part, entries, expression)
             return _Piece(entries, lambda: part.placed(interpolated(space, expression, name)))
-        if callable(value) and arity(value) == 2:
-            return _Piece(entries, partial(self._in_time, part, nodes, value), moves=True)
+        if takes_time(value):
+            return _Piece(entries, self._in_time(part, nodes, value), moves=True)
         fixed = part.placed(interpolated(space, value, name))
         return _Piece(entries, lambda: fixed)
 
@@ -204,26 +201,21 @@ class Dirichlet(Owner):
         quantity = self.own(at_nodes(part.space, expression, self._variables, targets, len(entries)))
         return _Piece(entries, quantity.value, quantity, moves=True)
 
-    def _in_time(self, part: Part, nodes: Array, function: Callable[[Array, float], Any]) -> Array:
-        if self._clock is None:
-            raise InputError(f"{self._name} is a function of two arguments, but this model has only x, and no time")
-        space, time = part.space, self._clock()
+    def _in_time(self, part: Part, nodes: Array, function: Callable[[Array, float], Any]) -> Callable[[], Array]:
+        space, clock, name = part.space, self._clock, self._name
+        if clock is None:
+            raise InputError(f"{name} is a function of two arguments, but this model has only x, and no time")
         if not is_nodal(space):
-            return part.placed(interpolated(space, lambda x: function(x, time), self._name))
-        values = np.zeros(len(nodes))
-        x = self._places(space)[nodes[:: space.dofmap.index_map_bs]].T
-        with together(space.mesh.comm):
-            values[nodes] = table_at(function(x, time), x.shape[1], shape_of(space), self._name).ravel()
-        return part.placed(values)
+            return lambda: part.placed(interpolated(space, lambda x: function(x, clock()), name))
+        x = space.tabulate_dof_coordinates()[np.flatnonzero(nodes[:: space.dofmap.index_map_bs])].T
 
-    @cached_property
-    def _known_places(self) -> dict[int, Array]:
-        return {}
+        def values() -> Array:
+            found = np.zeros(len(nodes))
+            with together(space.mesh.comm):
+                found[nodes] = table_at(function(x, clock()), x.shape[1], shape_of(space), name).ravel()
+            return part.placed(found)
 
-    def _places(self, space: FunctionSpace) -> Array:
-        if id(space) not in self._known_places:
-            self._known_places[id(space)] = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local]
-        return self._known_places[id(space)]
+        return values
 
     def restart(self) -> None:
         vars(self).pop("_still", None)
@@ -267,10 +259,3 @@ class Dirichlet(Owner):
         """Cut the fixed entries out of the matrix. Their diagonal has the size and the sign of the rest."""
         rows = np.flatnonzero(self.fixed) + matrix.getOwnershipRange()[0]
         matrix.zeroRowsColumns(rows.astype(PETSc.IntType), diag=signed_size(matrix))
-
-
-class _Wrapped:
-    """A condition gives its space as the bare C++ object, or as the Python one."""
-
-    def __init__(self, space: Any) -> None:
-        self._cpp_object = getattr(space, "_cpp_object", space)

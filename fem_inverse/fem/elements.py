@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import TypeAlias
 
 import basix
 import dolfinx
@@ -10,7 +11,7 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 
-FunctionSpace = dolfinx.fem.FunctionSpace
+FunctionSpace: TypeAlias = dolfinx.fem.FunctionSpace
 
 
 def is_mixed(space: FunctionSpace) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import dolfinx
@@ -14,11 +15,44 @@ from fem_inverse.core.parallel import anywhere
 from fem_inverse.fem.domain import Domain
 
 _NAMES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP"}
+# The name in a measure's metadata, and a number that no mesh gives to a group.
+_GROUP, _FIRST_FREE = "group", 2**31 - 10_000
+
+
+def over(group: str | int, degree: int | None = None) -> ufl.Measure:
+    """The measure of a region or a group of facets by its name, for a model's forms: `flux * v * over("xmax")`.
+
+    Args:
+        degree: That of the quadrature.
+    """
+    return ufl.dx(metadata={_GROUP: group} | ({} if degree is None else {"quadrature_degree": degree}))
+
+
+def _numbered(domain: Domain, form: ufl.Form) -> tuple[Domain, ufl.Form]:
+    """Each group of `over` gets a number, in a domain that has it."""
+    keys = [*dict.fromkeys(each.metadata()[_GROUP] for each in form.integrals() if _GROUP in each.metadata())]
+    groups = {key: replace(domain.place(key), number=_FIRST_FREE + k) for k, key in enumerate(keys)}
+    integrals = []
+    for integral in form.integrals():
+        metadata = dict(integral.metadata())
+        if (group := groups.get(metadata.pop(_GROUP, None))) is None:
+            if keys and integral.subdomain_data() is not None:
+                raise InputError("a form cannot have both over(…) and subdomain_data; put the tags in Domain.from_tags")
+            integrals.append(integral)
+            continue
+        kind = {domain.dimension: "cell", domain.dimension - 1: "exterior_facet"}.get(group.dimension)
+        if kind is None:
+            raise InputError(f"over({group.name!r}) needs a region or a group of facets")
+        if kind != "cell" and not anywhere(domain.mesh.comm, np.isin(group.entities, domain.boundary())):
+            kind = "interior_facet"
+        integrals.append(integral.reconstruct(integral_type=kind, subdomain_id=group.number, metadata=metadata))
+    return (replace(domain, groups=[*domain.groups, *groups.values()]), ufl.Form(integrals)) if keys else (domain, form)
 
 
 def with_groups(domain: Domain, form: ufl.Form) -> ufl.Form:
     """Numbers that come with no tags of their own become those of the mesh's groups. Each must hold something."""
     integrals: list[ufl.Integral] = []
+    domain, form = _numbered(domain, form)
     for kind in sorted({integral.integral_type() for integral in form.integrals()}):
         integrals += _resolved(domain, kind, form.integrals_by_type(kind))
     return ufl.Form(integrals)
@@ -26,11 +60,15 @@ def with_groups(domain: Domain, form: ufl.Form) -> ufl.Form:
 
 def boundary_terms(domain: Domain, form: ufl.Form) -> dict[str, Array]:
     """This rank's facets for each ds of a form that has not been through `with_groups`."""
+    domain, form = _numbered(domain, form)
     integrals = form.integrals_by_type("exterior_facet")
+    names = {each.number: f"over({each.name!r})" for each in domain.groups if (each.number or 0) >= _FIRST_FREE}
     if not isinstance(tags := _own_tags(integrals), dolfinx.mesh.MeshTags | None):
         return {}
     return {
-        "ds" if isinstance(number, str) else f"ds({number})": _entities(domain, "exterior_facet", tags, number)
+        "ds" if isinstance(number, str) else names.get(number, f"ds({number})"): _entities(
+            domain, "exterior_facet", tags, number
+        )
         for number in sorted({integral.subdomain_id() for integral in integrals}, key=str)
     }
 

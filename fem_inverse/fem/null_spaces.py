@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 from itertools import combinations
+from typing import Any
 
 from mpi4py import MPI
 
@@ -32,7 +33,7 @@ def rigid_motions(space: FunctionSpace) -> Array:
     low, high = bounding_box(space.mesh.comm, space.mesh.geometry.x)
     for part in Part(space).leaves():
         shape = shape_of(part.space)
-        fields = [unit.reshape(shape) for unit in np.eye(int(np.prod(shape)))]
+        fields: list[Any] = [unit.reshape(shape) for unit in np.eye(int(np.prod(shape)))]
         for pair in combinations(range(dimension), 2) if shape == (dimension,) else ():
             turn = np.zeros((dimension, 3))
             turn[pair], turn[pair[::-1]] = 1 / np.max(high - low), -1 / np.max(high - low)

@@ -105,7 +105,7 @@ def _fit_numbers(
 def _priors(setting: Setting, space: ProductSpace, prior: Any, weighting: str | None) -> tuple[Joint, str | None]:
     """Each field's prior for this fit; and if they were to be chosen, why they were not."""
     own, is_auto = space.prior.priors, isinstance(prior, str) and prior == "auto"
-    given = prior if isinstance(prior, dict) else dict.fromkeys(own, None if is_auto else prior)
+    given: dict[str, Any] = prior if isinstance(prior, dict) else dict.fromkeys(own, None if is_auto else prior)
     if strangers := [name for name in given if name not in own]:
         raise InputError(f"{strangers[0]!r} is no unknown with a prior; those are {', '.join(map(repr, own))}")
     priors = {name: own[name] if given.get(name) in (None, own[name].name) else as_prior(given[name]) for name in own}
@@ -198,7 +198,7 @@ def _pilot(fit: Fit, rule: Rule, options: dict[str, Any]) -> Result:
 
 def _resumed(method: Method, x: Array, alpha: float) -> Method:
     """At a large α loose numbers could run far off to stand in for the fields, so it goes on from near the end."""
-    warm = {"start": x, "first_alpha": 10 * alpha} if 0 < alpha < np.inf else {}
+    warm: dict[str, Any] = {"start": x, "first_alpha": 10 * alpha} if 0 < alpha < np.inf else {}
     if isinstance(method, Default):
         return replace(method, smooth=replace(method.smooth, **warm))
     return replace(method, **warm) if isinstance(method, Ramlau) else method

@@ -91,8 +91,9 @@ class FormModel(Operator):
             self.geometry.mesh, own if state is None else state, "the state's space"
         )
         self._state, self._test = Variable(dolfinx.fem.Function(self.space, name="u")), ufl.TestFunction(self.space)
-        self._allowance, self._at = Allowance(memory), None
-        self.equations, self._others = [], list[Dirichlet]()
+        self._allowance = Allowance(memory)
+        self._at: Array | None = None
+        self.equations, self._starts = [], list[Dirichlet]()
 
     def _declare(
         self,
@@ -125,7 +126,7 @@ class FormModel(Operator):
             self._observed = [call(each) for each in observe] if isinstance(observe, Sequence) else call(observe)
             if self._observed is None:
                 raise InputError("observe returns nothing; it must return a UFL expression, or a list of forms")
-        return self.own(self.observation_at(points))
+        return self.own(self._observation_at(points))
 
     def _observation_at(self, points: Any) -> Observation:
         variables = self.parameters.variables
@@ -170,7 +171,7 @@ class FormModel(Operator):
 
     def _finish(self, observation: Observation) -> None:
         self.observation, self._seen, parameters = observation, observation.quantity, self.parameters
-        extra: list[Quantity] = [self._seen, *(each for other in self._others for each in other.quantities)]
+        extra: list[Quantity] = [self._seen, *(each for other in self._starts for each in other.quantities)]
         every = extra + [quantity for equation in self.equations for quantity in equation.quantities]
         for name, parameter in parameters.each.items():
             if not any(parameter.variable in quantity.slopes for quantity in every):
@@ -183,7 +184,8 @@ class FormModel(Operator):
             and all(equation.is_affine for equation in self.equations)
             and all(quantity.is_affine(varied) for quantity in extra)
         )
-        followed = [source for each in (*self.equations, *self._others) for source in each.sources]
+        followed = [source for each in self.equations for source in each.sources]
+        followed += [source for start in self._starts for source in start.sources]
         followed += sources(self._observed, tuple(each.symbol for each in varied))
         self.watch = watching(self.geometry.mesh, followed, self._restart)
         shape = (self.range.local_size, self.domain.local_size)
@@ -204,8 +206,10 @@ class FormModel(Operator):
     def _restart(self) -> None:
         self._at = self._background = None
         self._seen.forget()
-        for each in (*self.equations, *self._others):
-            each.restart()
+        for equation in self.equations:
+            equation.restart()
+        for start in self._starts:
+            start.restart()
 
     def _solve(self, parameter: Any) -> None:
         self.catch_up()
@@ -218,8 +222,11 @@ class FormModel(Operator):
 
     def _take(self, x: Array, *others: Variable) -> None:
         self.parameters.take(x)
-        for each in (self._seen, *self.equations, *(q for other in self._others for q in other.quantities)):
-            each.forget([self._state, *self.parameters.variables, *others])
+        changed = [self._state, *self.parameters.variables, *others]
+        for equation in self.equations:
+            equation.forget(changed)
+        for quantity in (self._seen, *(each for start in self._starts for each in start.quantities)):
+            quantity.forget(changed)
 
     @abstractmethod
     def _predict(self, x: Array) -> Array: ...

@@ -10,8 +10,9 @@ import dolfinx
 import numpy as np
 
 from fem_inverse.core.arrays import Array, by_row
+from fem_inverse.core.calls import takes_time
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.history_space import HistorySpace, shares_at
+from fem_inverse.core.history_space import HistorySpace, TimeSeries, shares_at
 from fem_inverse.core.parallel import anywhere, largest, total
 from fem_inverse.core.product_space import Numbers, ProductSpace
 from fem_inverse.core.resources import Owner
@@ -19,7 +20,7 @@ from fem_inverse.core.space import Space
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain
 from fem_inverse.fem.elements import FunctionSpace
-from fem_inverse.fem.interpolation import interpolated
+from fem_inverse.fem.interpolation import as_function, interpolated
 from fem_inverse.fem.lagrange import LagrangeSpace
 from fem_inverse.fem.quantities import Changes
 from fem_inverse.fem.variables import Variable
@@ -46,6 +47,7 @@ class Parameter(Owner):
     Attributes:
         space: Of those entries.
         field: The space of its values at one time, unless it is a number.
+        symbol: What stands for it in UFL.
         span: Where the entries stand in this rank's vector.
     """
 
@@ -63,6 +65,7 @@ class Parameter(Owner):
         )
         self.times = space.times if isinstance(space, HistorySpace) else None
         self._outside: Any = 0.0
+        self.symbol = variable.symbol
 
     def read_limits(self) -> None:
         declared, name = self.declared, self.name
@@ -78,8 +81,14 @@ class Parameter(Owner):
             self.space.comm, (self.guess < self.lower) | (self.guess > self.upper)
         ):
             raise InputError(f"the guess of {name!r} lies outside its bounds")
-        if self.field is not None and not self.field.is_whole and self.times is None:
-            self._outside = interpolated(self.field.space, guess) * ~self.field.inside
+        if self.field is not None and not self.field.is_whole:
+            in_time = isinstance(guess, list | TimeSeries) or (self.times is not None and takes_time(guess))
+            elsewhere = interpolated(self.field.space, float(declared.positive) if in_time else guess)
+            self._outside = elsewhere * ~self.field.inside
+            if not self.field.missing_dimensions:
+                # Its values at the region's edge would reach into the cells beyond.
+                inside = self.field.indicator
+                self.symbol = inside * self.symbol + (1 - inside) * as_function(self.field.space, elsewhere)
 
     def entries(self, given: Any, is_bound: bool = False) -> Array:
         """Of its values in the user's terms."""
@@ -106,7 +115,7 @@ class Parameter(Owner):
 
     def result(self, entries: Array) -> Any:
         values = self.values(entries)
-        if np.ndim(self._outside) and self.field is not None:
+        if self.field is not None and not self.field.is_whole and self.times is None:
             function = self.field.function(values)
             function.x.array[: len(self._outside)] += self._outside
             function.x.scatter_forward()
@@ -173,6 +182,7 @@ class Parameters(Owner):
         history_times: Turns what an unknown gives as its times into an array; None for a steady model.
 
     Attributes:
+        names: Each one's own function or constant.
         symbols: What the user's functions get as m.
         domain: The space of the solvers' vector, with the model's priors.
     """
@@ -200,7 +210,8 @@ class Parameters(Owner):
                 parameter.read_limits()
         self.variables = [parameter.variable for parameter in self.each.values()]
         self.names = _Names({name: parameter.variable.symbol for name, parameter in self.each.items()})
-        self.symbols = self.names if isinstance(unknown, Mapping) else self.names[NAMELESS]
+        symbols = _Names({name: parameter.symbol for name, parameter in self.each.items()})
+        self.symbols = symbols if isinstance(unknown, Mapping) else symbols[NAMELESS]
         self.domain.by_name = self.entries
 
     def _bound(self, name: str, declared: Unknown, role: Role | None) -> Parameter:

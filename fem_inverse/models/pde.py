@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from fem_inverse.core.sparse import Entries, SparseForm
 from fem_inverse.core.table_space import TableSpace
 from fem_inverse.fem import forms
 from fem_inverse.fem.domain import Domain
+from fem_inverse.fem.equation import Equation, SparseTangent
 from fem_inverse.fem.interpolation import as_function
 from fem_inverse.fem.observation import Observation
 from fem_inverse.fem.quantities import Changes, Quantity
@@ -45,7 +46,7 @@ class PDEProblem(FormModel):
     Args:
         mesh: From `read_mesh`, or any DOLFINx mesh.
         residual: A function of u, m and v that returns a UFL form. It may be nonlinear in u and m.
-            The numbers in dx(2), ds(3) and dS(4) are those of the mesh's groups.
+            The numbers in dx(2), ds(3) and dS(4) are those of the mesh's groups, and `over` takes their names.
         points: The sensors, one row each. With None, the readings are a field on the whole mesh, and with the
             name of a group, on that group.
         state: Any DOLFINx function space, or its element. By default scalar Lagrange elements.
@@ -62,6 +63,8 @@ class PDEProblem(FormModel):
         degree: Of the state's Lagrange elements, if `state` is not given. By default the mesh's own.
         solver: "direct", "multigrid" or "auto". A matrix that is mixed or not symmetric is always factorised.
     """
+
+    _sparse: SparseTangent
 
     def __init__(
         self,
@@ -136,7 +139,7 @@ class PDEProblem(FormModel):
             return False
         return all(each.is_sparse for each in self._each_equation())
 
-    def _each_equation(self) -> Any:
+    def _each_equation(self) -> Iterator[Equation]:
         """Each with its own state in place."""
         for equation, (values, mark) in zip(self.equations, self._states, strict=True):
             self._state.set(values, mark)
@@ -171,7 +174,7 @@ class PDEProblem(FormModel):
             gradient.add(self._pulled_back(equation, self._seen, table[:, k].reshape(-1, width)))
         return gradient.block()
 
-    def _pulled_back(self, equation: Any, seen: Quantity, block: Array) -> Changes:
+    def _pulled_back(self, equation: Equation, seen: Quantity, block: Array) -> Changes:
         sums: Changes = {}
         seen.transposed(block, sums)
         if self._state in sums:
@@ -183,6 +186,7 @@ class PDEProblem(FormModel):
         if not self._is_sparse:
             return None
         (parameter,), count, parts = self.parameters.each.values(), len(self.equations), []
+        assert parameter.field is not None
         for k, equation in enumerate(self._each_equation()):
             with equation.sparse(self.observation.probe, parameter.variable, parameter.field) as sparse:
                 probe, system, load = map(Entries.of, (sparse.probe, sparse.solver.matrix, sparse.load))
@@ -200,7 +204,7 @@ class PDEProblem(FormModel):
     def sensitivities(self, x: Array, points: Any) -> Array:
         """The rows of F′(x) that sensors at `points` would add, indexed by entry of x, point and their readings."""
         self._solve(x)
-        with self.observation_at(points) as observation:
+        with self._observation_at(points) as observation:
             count, blocks = observation.readings.size, []
             for equation in self._each_equation():
                 for units in observation.units():

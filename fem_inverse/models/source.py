@@ -144,7 +144,7 @@ class SourceProblem(LinearOperator):
         form = transport.residual(
             self._state.symbol, sources.indicator * self._source.symbol, ufl.TestFunction(self.space), tau
         )
-        options = {"solver": self._solver, "diffusive": self.peclet <= 1}
+        options: dict[str, Any] = {"solver": self._solver, "diffusive": self.peclet <= 1}
         equation = kept.own(Equation(self.geometry, form, self._state, self._dirichlet, [self._source], **options))
         with noting(self.warnings):
             self._system = equation.system.solver

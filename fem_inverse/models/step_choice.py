@@ -98,8 +98,8 @@ class StepChoice:
             try:
                 readings, self.grid = self._run(x, grid), grid
                 break
-            except EvaluationError as error:
-                if not (retries and "Newton" in str(error)):
+            except EvaluationError:
+                if not retries or all(equation.is_linear for equation in self._model.equations):
                     raise
                 grid = grid.halved()
         return readings

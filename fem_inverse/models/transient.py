@@ -152,7 +152,7 @@ class TransientProblem(FormModel):
         )
         for quantity in start.quantities:
             quantity.vary(parameters.variables, self._allowance)
-        self._others.append(start)
+        self._starts.append(start)
 
     def _stage(self, residual: forms.Residual) -> ufl.Form:
         u, rate = self._state.symbol, dolfinx.fem.Function(self.space)
@@ -200,7 +200,7 @@ class TransientProblem(FormModel):
             self._steppers = [Stepper(each, grid, self._base, self._shift, self._move_to) for each in self.equations]
             for equation in self.equations:
                 equation.forget([self._shift, self._time])
-        self._at, self._sweeps, self._steps = None, 0, []
+        self._at, self._sweeps, self._steps = None, 0, list[list[Step]]()
         self._take(x, self._base)
         # A step has two states. What the steps leave of the memory goes to the matrices.
         self._room = int(self._memory / (8 * total_count(self.space)))
@@ -221,7 +221,7 @@ class TransientProblem(FormModel):
 
     def _start(self, experiment: int) -> Array:
         self._move_to(0.0)
-        self._state.set(values := self._others[experiment].lift())
+        self._state.set(values := self._starts[experiment].lift())
         return values
 
     def _run(self, x: Array, grid: TimeGrid) -> Array:
@@ -260,7 +260,7 @@ class TransientProblem(FormModel):
 
         for k, stepper in enumerate(self._steppers):
             self._start(k)
-            note(k, 0, change := self._others[k].tangent(changes(0.0), width))
+            note(k, 0, change := self._starts[k].tangent(changes(0.0), width))
             for step in self._again(k, backwards=False):
                 note(k, step.number + 1, change := stepper.tangent(step, change, changes))
         self._sweeps += 1
@@ -279,12 +279,12 @@ class TransientProblem(FormModel):
             return sums.get(self._state, 0.0)
 
         for k, stepper in enumerate(self._steppers):
-            adjoint, sums = np.zeros((len(self._others[k].fixed), width)), Changes()
+            adjoint, sums = np.zeros((len(self._starts[k].fixed), width)), Changes()
             for step in self._again(k, backwards=True):
                 stepper.revisit(step, 1)
                 adjoint = stepper.transposed(step, adjoint + read(k, step.number + 1), gradient.add)
             self._start(k)
-            self._others[k].transposed(adjoint + read(k, 0), sums)
+            self._starts[k].transposed(adjoint + read(k, 0), sums)
             gradient.add(sums)
         self._sweeps += 1
         return gradient.block()

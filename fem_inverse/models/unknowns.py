@@ -55,8 +55,8 @@ class Field(Unknown):
         space: A DOLFINx space of Lagrange elements, continuous or not and of any shape; or its element, such as
             ("DG", 0). By default continuous elements of the mesh's degree, or the state's if it is a value of that.
         guess: The prior guess: a constant, a function of x, a DOLFINx function or UFL. By default 0, or 1 if positive.
-        on: The region or the part of the boundary on which it is unknown. In a form, it then counts only there:
-            write its terms with that group's dx or ds. By default a Dirichlet value lives on its group.
+        on: The region or the part of the boundary on which it is unknown. Elsewhere it keeps its guess.
+            By default a Dirichlet value lives on its group.
         prior: A `Prior` or its name. By default the model's.
         positive: Whether it is above zero. The prior and the standard deviation are then those of its logarithm.
         lower, upper: Bounds, in any form that the guess may have.

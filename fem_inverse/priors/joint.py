@@ -54,7 +54,7 @@ class Joint(Prior):
         with metric.building():
             normed = space.with_norm(self, metric, None if self.is_smooth else self._penalty(space, parts, factors))
         normed.parts, normed.factors = parts, factors
-        return normed  # type: ignore[return-value]
+        return normed
 
     def _penalty(self, space: ProductSpace, parts: dict[str, Space], factors: dict[str, float]) -> Penalty | None:
         terms = {name: part.penalty for name, part in parts.items() if part.penalty is not None}

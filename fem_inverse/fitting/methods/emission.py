@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.matrices import multiply
-from fem_inverse.core.operator import HasSubsets, Subset
+from fem_inverse.core.operator import HasSubsets, LinearOperator, Subset
 from fem_inverse.core.parallel import anywhere, total
 from fem_inverse.fitting.data_terms import DataTerm
 from fem_inverse.fitting.methods.method import Method
@@ -71,7 +71,7 @@ class Emission(Method):
         return Outcome(Choice(point, explanation), setting, history, details | best, reason)
 
     def _begin(self, setting: Setting) -> tuple[Updates, Array]:
-        model, comm = setting.model, setting.comm
+        model, comm = cast(LinearOperator, setting.model), setting.comm
         x = setting.domain.vector(1.0 if self.start is None else self.start)
         if anywhere(comm, not (x >= 0).all() or (model.background < 0).any() or np.isinf(x).any()):
             raise InputError("the background and the start must not be negative")
