@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import dolfinx
 import numpy as np
+from dolfinx.fem import Function
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.parallel import joined_on_root
@@ -14,8 +15,6 @@ from fem_inverse.fem.domain import Domain, Group
 from fem_inverse.fem.elements import FunctionSpace, degree_of, is_discontinuous, shape_of
 from fem_inverse.fem.fields import SIMPLICES, on_planes, peak
 from fem_inverse.fem.interpolation import as_function, interpolated
-
-Function = dolfinx.fem.Function
 
 
 def _space_like(space: FunctionSpace, family: str, degree: int) -> FunctionSpace:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import errno
 import os
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,7 @@ from fem_inverse.records.fit import FitRecord
 # Past this many vertices, nothing is gathered on rank 0: there is no solution.csv, and no map.
 MOST_VERTICES = 2_000_000
 # The cells as simplices, by their vertices in Basix's order.
-_SIMPLICES = {
+SIMPLICES = {
     "triangle": [[0, 1, 2]],
     "quadrilateral": [[0, 1, 3], [0, 3, 2]],
     "tetrahedron": [[0, 1, 2, 3]],
@@ -68,7 +68,7 @@ def export_fields(domain: Domain, fields: dict[str, dolfinx.fem.Function], facts
         warning = "The mesh is too large for solution.csv and the maps; open solution.xdmf in ParaView."
         return Export(title, None, None, write, facts, warnings=[warning], crs=domain.crs)
 
-    pattern = np.array(_SIMPLICES[mesh.topology.cell_type.name])
+    pattern = np.array(SIMPLICES[mesh.topology.cell_type.name])
     corners, original = np.s_[:, : pattern.max() + 1], np.asarray(mesh.geometry.input_global_indices)
     nodes, dofs = compat.cell_nodes(mesh)[corners], np.full(len(original), -1, np.int32)
     dofs[nodes] = space.dofmap.list[corners]
@@ -78,8 +78,8 @@ def export_fields(domain: Domain, fields: dict[str, dolfinx.fem.Function], facts
     points, values = np.hsplit(joined_on_root(mesh.comm, np.column_stack(rows))[order], [domain.dimension])
     nodes, centre = nodes[: mesh.topology.index_map(domain.dimension).size_local], None
     if domain.dimension == 3:
-        centre = _peak(mesh, nodes, pattern, functions[0].x.array[dofs])
-        nodes = nodes[_on_planes(mesh.geometry.x, nodes, centre)]
+        centre = peak(mesh, nodes, pattern, functions[0].x.array[dofs])
+        nodes = nodes[on_planes(mesh.geometry.x, nodes, centre)]
     cells = np.searchsorted(numbers, joined_on_root(mesh.comm, original[nodes]))
     simplices = cells[:, pattern].reshape(-1, pattern.shape[1])
     view = MeshView(points, simplices, dict(zip(fields, values.T, strict=True)), domain.axes, centre=centre)
@@ -90,7 +90,7 @@ def export_fields(domain: Domain, fields: dict[str, dolfinx.fem.Function], facts
     )
 
 
-def _peak(mesh: dolfinx.mesh.Mesh, cells: Array, pattern: Array, values: Array) -> Array:
+def peak(mesh: dolfinx.mesh.Mesh, cells: Array, pattern: Array, values: Array) -> Array:
     """A point in the tetrahedron where the values at the nodes are greatest. Collective."""
     found = []
     for corners in pattern if len(cells) else ():
@@ -101,24 +101,30 @@ def _peak(mesh: dolfinx.mesh.Mesh, cells: Array, pattern: Array, values: Array) 
     return np.array(max(mesh.comm.allreduce(found))[1:])
 
 
-def _on_planes(points: Array, cells: Array, centre: Array) -> Array:
+def on_planes(points: Array, cells: Array, centre: Array) -> Array:
     """Which cells have corners on both sides of `centre` along some axis."""
     octants = np.packbits(points < centre, axis=1).ravel()[cells]
     return (octants != octants[:, :1]).any(axis=1)
 
 
 def write_xdmf(functions: list[dolfinx.fem.Function], folder: Path) -> None:
-    mesh = functions[0].function_space.mesh
+    write_frames(functions[0].function_space.mesh, [(each, 0.0) for each in functions], len(functions), folder)
+
+
+def write_frames(
+    mesh: dolfinx.mesh.Mesh, frames: Iterable[tuple[dolfinx.fem.Function, float]], count: int, folder: Path
+) -> None:
+    """Functions, each with its time. `count` is about how many numbers they have at a node, all together."""
     numbers = mesh.topology.index_map(mesh.topology.dim).size_global * compat.cell_nodes(mesh).shape[1]
-    numbers += mesh.geometry.index_map().size_global * (3 + len(functions))
+    numbers += mesh.geometry.index_map().size_global * (3 + count)
     # On a full disk HDF5 fails on some ranks only, and does not say why.
     if on_root(mesh.comm, lambda: shutil.disk_usage(folder).free) < 8 * numbers + 65_536:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
     try:
         with dolfinx.io.XDMFFile(mesh.comm, folder / "solution.xdmf", "w") as file:
             file.write_mesh(mesh)
-            for function in functions:
-                file.write_function(function)
+            for function, time in frames:
+                file.write_function(function, time)
     except RuntimeError as error:
         if mesh.comm.size > 1:
             raise  # uncaught, it ends the other ranks too

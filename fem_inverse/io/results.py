@@ -17,14 +17,16 @@ from petsc4py import PETSc
 from fem_inverse._version import __version__
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.cautions import caution
+from fem_inverse.core.errors import InputError
 from fem_inverse.core.parallel import joined_on_root, on_root, total
 from fem_inverse.io import earth
 from fem_inverse.io.folder import publishing
 from fem_inverse.io.geotiff import require_plan, write_geotiffs
 from fem_inverse.io.nuclear.images import write_images
-from fem_inverse.records.export import Export, Exportable, ImageView, MeshView
+from fem_inverse.records.export import Export, Exportable, FieldView, ImageView, MeshView, UnknownsView
 from fem_inverse.records.fit import FitRecord
-from fem_inverse.report.result import Readings, result_page
+from fem_inverse.report.fit import Readings
+from fem_inverse.report.result import result_page
 
 FORMAT_VERSION = 1
 FILES = ("summary.json", "solution.csv", "fit.csv", "report.html")
@@ -70,8 +72,9 @@ def save_result(result: FitRecord, folder: Path, origin: Origin | None = None, g
         result.model.range, {"measured": result.measured, "fitted": result.fitted, "used": result.used} | limits
     )
     summary = _summary(result, export, origin)
+    plan, rasters = _plan(export) if geotiff else (None, {})
     if geotiff:
-        on_root(comm, lambda: require_plan(export.view.axes if isinstance(export.view, MeshView) else None))
+        on_root(comm, lambda: require_plan(None if plan is None else plan.axes))
 
     def write_placed(path: Path, columns: dict[str, Array]) -> None:
         write_table(path, columns | _degrees(columns, export.crs, origin.line))
@@ -87,9 +90,8 @@ def save_result(result: FitRecord, folder: Path, origin: Origin | None = None, g
         columns = positions | {"measured": measured, "fitted": fitted} | ends
         rows = np.flatnonzero(present) if export.order is None else export.order[present[export.order]]
         write_placed(scratch / "fit.csv", {name: column[rows] for name, column in columns.items()})
-        if geotiff and isinstance(export.view, MeshView) and export.solution is not None:
-            deviation = {} if export.deviation is None else {"deviation": export.deviation}
-            write_geotiffs(scratch, export.view, {"solution": export.solution["value"]} | deviation, export.crs)
+        if plan is not None:
+            write_geotiffs(scratch, plan, rasters, export.crs)
         if isinstance(export.view, ImageView):
             write_images(export.view, scratch)
         lines = {} if origin.lines is None else {"line": origin.lines}
@@ -109,6 +111,7 @@ def save_result(result: FitRecord, folder: Path, origin: Origin | None = None, g
             origin.truth,
             (ends["low"], ends["high"]) if ends else (measured, measured),
             summary.get("unit", ""),
+            positions,
         )
         page = result_page(export, readings, summary, origin.settings)
         (scratch / "report.html").write_text(page, encoding="utf-8")
@@ -118,6 +121,21 @@ def save_result(result: FitRecord, folder: Path, origin: Origin | None = None, g
             export.write_fields(scratch)
         on_root(comm, lambda: write(scratch))
     return folder / "report.html"
+
+
+def _plan(export: Export) -> tuple[MeshView | None, dict[str, Array]]:
+    """The mesh and the values for GeoTIFFs, if the result has any."""
+    view = export.view
+    if isinstance(view, MeshView) and export.solution is not None:
+        deviation = {} if export.deviation is None else {"deviation": export.deviation}
+        return view, {"solution": export.solution["value"]} | deviation
+    if not isinstance(view, UnknownsView):
+        return None, {}
+    first = next(iter(view.unknowns), None)
+    if not isinstance(first, FieldView) or first.values.shape[:2] != (1, 1) or first.corners.shape[1:] != (3, 2):
+        raise InputError("a GeoTIFF needs a first unknown that is a scalar field on a 2D site, and constant in time")
+    deviation = {} if first.deviation is None else {"deviation": first.deviation.ravel()}
+    return first.on_mesh(view.axes), {"solution": first.values.ravel()} | deviation
 
 
 def _degrees(columns: dict[str, Array], crs: str | None, line: Line | None) -> dict[str, Array]:
@@ -162,7 +180,7 @@ def _in_order(space: Any, columns: dict[str, Array]) -> dict[str, Array]:
 
 
 def write_table(path: Path, columns: dict[str, Array]) -> None:
-    """Numbers in the shortest form that reads back exactly."""
+    """Numbers in the shortest form that reads back exactly. A column of objects holds users' text."""
     with path.open("w", encoding="utf-8", newline="\n") as file:
         file.write(",".join(columns) + "\n")
         for start in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
@@ -172,8 +190,16 @@ def write_table(path: Path, columns: dict[str, Array]) -> None:
 
 def _spelled(column: Array) -> list[str]:
     """Each distinct value is formatted once: coordinates and counts repeat, and formatting is slow."""
+    if column.dtype == object:
+        return [*map(_as_text, column)]
     values, places = np.unique(column, return_inverse=True)
     return np.array([*map(str, values.tolist())], object)[places].tolist()
+
+
+def _as_text(name: str) -> str:
+    """A user's words as one cell, which no spreadsheet takes for a formula."""
+    text = "'" * name.lstrip().startswith(("=", "+", "-", "@")) + name
+    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',;"\t\r\n') else text
 
 
 def _summary(result: FitRecord, export: Export, origin: Origin) -> dict[str, Any]:

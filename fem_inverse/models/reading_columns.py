@@ -15,6 +15,7 @@ def reading_columns(model: FormModel, times: Array | None) -> tuple[dict[str, Ar
     """An export's `positions` and `order`, on rank 0. Whatever is numbered counts from 1. Collective."""
     observation, space = model.observation, model.range
     count = 1 if times is None else len(times)
+    points: Array | None
     if isinstance(observation.readings, LagrangeSpace):
         nodes = Nodes(observation.readings)
         points, components = nodes.points, nodes.width

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
+
 from fem_inverse.core.arrays import Array
 from fem_inverse.records.fit import FitRecord
 from fem_inverse.records.scan import Activity
@@ -55,6 +57,57 @@ class ImageView:
 
 
 @dataclass(frozen=True)
+class FieldView:
+    """A field on simplices that share no corners, so that it may jump between them. They may be facets.
+
+    `corners` is indexed by simplex, corner and axis; `values` and `deviation` by time, component, simplex and
+    corner. With `centre`, there are only the tetrahedra that touch the three planes through it.
+    """
+
+    name: str
+    corners: Array
+    values: Array
+    centre: Array | None
+    times: Array | None = None
+    deviation: Array | None = None
+    logarithmic: bool = False
+
+    def on_mesh(self, axes: str) -> MeshView:
+        """Its first component at its first time."""
+        count, corners, dimension = self.corners.shape
+        simplices, fields = np.arange(count * corners).reshape(count, corners), {self.name: self.values[0, 0].ravel()}
+        return MeshView(self.corners.reshape(-1, dimension), simplices, fields, axes, centre=self.centre)
+
+
+@dataclass(frozen=True)
+class HistoryView:
+    """An unknown number over time."""
+
+    name: str
+    times: Array
+    values: Array
+    deviation: Array | None
+    samples: Sequence[Array]
+    logarithmic: bool
+
+
+@dataclass(frozen=True)
+class UnknownsView:
+    """Any unknowns of a PDE but its numbers, which are in the summary, and the parts of its state.
+
+    `box` has the mesh's lowest and highest corner, and `outline` the ends of each edge of a 2D mesh's boundary.
+    `reads_state` tells whether the readings are values of a scalar, steady state at sensors.
+    """
+
+    unknowns: Sequence[FieldView | HistoryView]
+    states: Sequence[FieldView]
+    axes: str
+    box: Array
+    outline: Array | None
+    reads_state: bool
+
+
+@dataclass(frozen=True)
 class Export:
     """`solution` holds the columns of solution.csv, or None if that would be too large.
 
@@ -67,7 +120,7 @@ class Export:
 
     title: str
     solution: dict[str, Array] | None
-    view: MeshView | SeriesView | ImageView | None = None
+    view: MeshView | SeriesView | ImageView | UnknownsView | None = None
     write_fields: Callable[[Path], None] | None = None
     facts: dict[str, Any] = field(default_factory=dict)
     positions: dict[str, Array] | None = None

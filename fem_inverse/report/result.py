@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.records.export import Export, ImageView, InterfaceView, MeshView, SeriesView
+from fem_inverse.records.export import Export, ImageView, InterfaceView, MeshView, SeriesView, UnknownsView
+from fem_inverse.report.fit import Readings, fit_figure
 from fem_inverse.report.images import show_images, sinogram_figure
 from fem_inverse.report.interface import interface_figure
-from fem_inverse.report.maps import MOST_MARKERS, field_figure, frame
-from fem_inverse.report.page import Page, literal, new_figure
-from fem_inverse.report.series import history_figure, time_axis
+from fem_inverse.report.maps import field_figure
+from fem_inverse.report.page import Page, new_figure
+from fem_inverse.report.residuals import show_residuals
+from fem_inverse.report.series import history_figure
 from fem_inverse.report.uncertainty import show_candidates, show_deviation, show_intervals
+from fem_inverse.report.unknowns import show_unknowns
 
 _FACTS = {
     "readings": "Readings fitted",
@@ -43,28 +44,10 @@ _FACTS = {
     "deviance": "Mean Poisson deviance",
     "attenuation": "Attenuation correction",
     "method": "Method",
+    "time_steps": "Time steps",
     "ranks": "MPI ranks",
     "seconds": "Seconds to solve",
 }
-_MOST_DOTS = 50_000
-
-
-@dataclass(frozen=True)
-class Readings:
-    positions: Array
-    measured: Array
-    fitted: Array
-    used: Array
-    names: list[str]
-    truth: Array | None
-    limits: tuple[Array, Array]
-    unit: str
-
-    @property
-    def quantity(self) -> str:
-        name = self.names[0] if len(self.names) == 1 else "reading"
-        # The heading's own unit may be the one that was converted.
-        return name if self.unit in name else f"{name.partition('(')[0].partition('[')[0].strip()} ({self.unit})"
 
 
 def result_page(export: Export, readings: Readings, summary: dict[str, Any], settings: dict[str, Any]) -> str:
@@ -99,6 +82,8 @@ def result_page(export: Export, readings: Readings, summary: dict[str, Any], set
         page.figure(figure, "The solution and the readings over time")
     elif isinstance(export.view, ImageView):
         show_images(page, export.view)
+    elif isinstance(export.view, UnknownsView):
+        show_unknowns(page, export.view, readings, summary)
     elif export.solution is not None:
         page.figure(_curve_figure(export.solution), "The solution")
     page.table((label, summary[key]) for key, label in _FACTS.items() if summary.get(key) is not None)
@@ -114,8 +99,10 @@ def result_page(export: Export, readings: Readings, summary: dict[str, Any], set
     page.heading("Fit and residuals")
     if isinstance(export.view, ImageView):
         page.figure(sinogram_figure(export.view, readings.measured, readings.fitted), "Measured and fitted counts")
+    elif isinstance(export.view, UnknownsView):
+        show_residuals(page, export.view, readings)
     else:
-        page.figure(_fit_figure(readings, export.view), "Fitted against measured values, and the residuals")
+        page.figure(fit_figure(readings, export.view), "Fitted against measured values, and the residuals")
 
     if outliers := summary["outliers"]:
         page.heading("Readings set aside")
@@ -126,6 +113,31 @@ def result_page(export: Export, readings: Readings, summary: dict[str, Any], set
         for reason in reasons:
             page.text(reason)
 
+    if summary.get("method") == "numbers":
+        _show_steps(page, summary)
+    else:
+        _show_choice(page, summary)
+
+    page.heading("Settings and versions")
+    page.table([*settings.items(), *summary["versions"].items()])
+    return page.html()
+
+
+def _show_steps(page: Page, summary: dict[str, Any]) -> None:
+    page.heading("How the fit went")
+    page.text(summary["alpha_explanation"])
+    misfits = [row["misfit"] for row in summary["history"]]
+    if len(misfits) > 1:
+        figure = new_figure(10.5, 2.6)
+        axes = figure.subplots()
+        # The steps of each data term count from the start again.
+        axes.plot(range(1, len(misfits) + 1), misfits, "o-", markersize=4)
+        axes.set(xlabel="step", ylabel="misfit", yscale="log" if all(misfits) else "linear")
+        axes.locator_params("x", integer=True)
+        page.figure(figure, "The misfit at each step")
+
+
+def _show_choice(page: Page, summary: dict[str, Any]) -> None:
     by_stopping = "iterations" in summary and "prior" not in summary
     page.heading("Where the iteration stopped" if by_stopping else "How α was chosen")
     page.text(summary.get("alpha_explanation", "The prior guess needed no correction."))
@@ -134,60 +146,12 @@ def result_page(export: Export, readings: Readings, summary: dict[str, Any], set
     elif len(summary["history"]) > 1:
         page.figure(_alpha_figure(summary), "Misfit and size of the solution for each α that was tried")
 
-    page.heading("Settings and versions")
-    page.table([*settings.items(), *summary["versions"].items()])
-    return page.html()
-
 
 def _curve_figure(solution: dict[str, Array]) -> Figure:
     figure, name = new_figure(10.5, 3.4), next(iter(solution))
     axes = figure.subplots()
     axes.plot(solution[name], solution["value"], ".")
     axes.set(xlabel=name, ylabel="solution")
-    return figure
-
-
-def _fit_figure(readings: Readings, view: Any) -> Figure:
-    used = np.flatnonzero(readings.used)
-    misses = readings.fitted - readings.fitted.clip(*readings.limits)
-    residuals = misses[used]
-    drawn = used[:: len(used) // _MOST_DOTS + 1]
-    measured, fitted = readings.measured[drawn], readings.fitted[drawn]
-    size, peak = 16 if len(drawn) <= MOST_MARKERS else 3, np.abs(residuals).max() or 1.0
-    figure = new_figure(10.5, 3.6)
-    left, middle, right = figure.subplots(1, 3)
-    left.axline((measured[0], measured[0]), slope=1, color="0.6", linewidth=1)
-    low, high = (end[drawn] for end in readings.limits)
-    left.scatter(measured[low == high], fitted[low == high], s=size, linewidths=0)
-    for rows, ends, marker, label in (
-        ((low < high) & (high < np.inf), high, "<", "below this limit"),
-        (high == np.inf, low, ">", "over this range"),
-    ):
-        if rows.any():
-            left.scatter(ends[rows], fitted[rows], s=2 * size, marker=marker, c="none", edgecolors="C1", label=label)
-            left.legend(fontsize=8)
-    left.set(xlabel=f"measured {literal(readings.quantity)}", ylabel="fitted")
-    middle.hist(residuals, bins=np.linspace(-peak, peak, 22))
-    middle.set(xlabel="fitted − measured", ylabel="readings")
-    middle.locator_params("x", nbins=4)
-    if isinstance(view, MeshView) and view.points.shape[1] > 1:
-        colours = {
-            "cmap": "RdBu_r",
-            "vmin": -peak,
-            "vmax": peak,
-            "edgecolors": "0.5",
-            "linewidths": 0.3 * (size > 3),
-        }
-        dots = right.scatter(*readings.positions[drawn, :2].T, s=size, c=misses[drawn], **colours)
-        figure.colorbar(dots, label="fitted − measured")
-        frame(right, view.points[:, :2], view.axes)
-    elif isinstance(view, SeriesView):
-        right.scatter(view.times[drawn // view.sensors], misses[drawn], s=min(size, 6), linewidths=0)
-        right.set_ylabel("fitted − measured")
-        time_axis(right, view.times)
-    else:
-        right.scatter(readings.positions[drawn, 0], misses[drawn], s=size, linewidths=0)
-        right.set(xlabel="position", ylabel="fitted − measured")
     return figure
 
 

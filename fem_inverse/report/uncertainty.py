@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.records.export import Export, InterfaceView, MeshView, SeriesView
+from fem_inverse.records.export import Export, InterfaceView, MeshView, SeriesView, UnknownsView
 from fem_inverse.report.maps import MOST_MARKERS, colours, cuts_figure, frame, map_grid, overflow
 from fem_inverse.report.page import Page, new_figure
 from fem_inverse.report.series import close_ups, time_axis
@@ -102,8 +102,13 @@ def show_deviation(page: Page, export: Export, sensors: Array, summary: dict[str
         else:
             page.figure(_map_figure(export, view, deviation, sensors, label), label)
     sampled = f" It comes from samples, and is good to about {spread['sampling_error']:.0%} at each point."
+    sizes = f"{label}: {spread['deviation_rms']:.3g} RMS, and {spread['deviation_max']:.3g} at most,"
+    # Over unknowns of different units, a mean would say nothing.
+    opening = (
+        "The standard deviation is drawn with each unknown above, and is" if isinstance(view, UnknownsView) else sizes
+    )
     page.text(
-        f"{label}: {spread['deviation_rms']:.3g} RMS, and {spread['deviation_max']:.3g} at most, for noise of "
+        f"{opening} for noise of "
         f"{spread['noise']:.4g}, {_NOISE_FROM[spread['noise_from']]}.{sampled * bool(spread['sampling_error'])}"
     )
     page.text(
