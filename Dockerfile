@@ -5,7 +5,7 @@ FROM debian:trixie-slim
 # hadolint ignore=DL3008
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-        gcc libopenblas0-pthread openmpi-bin tini \
+        ca-certificates gcc libopenblas0-pthread openmpi-bin tini \
         python3-dev python3-dolfinx-real python3-hatchling python3-venv \
         python3-h5py python3-matplotlib python3-meshio python3-nibabel python3-numba python3-numpy \
         python3-pint python3-pydicom python3-pyproj python3-scipy python3-shapely python3-tomli-w \
@@ -17,6 +17,11 @@ RUN apt-get update \
 
 # Any user may write to /tmp, so the caches also work under `docker run --user`.
 ENV PATH=/opt/venv/bin:$PATH HOME=/tmp LANG=C.UTF-8 OMP_NUM_THREADS=1
+
+# The one dependency that Debian lacks. It is pure Python.
+COPY constraints.txt /opt/
+RUN grep '^checkpoint_schedules==' /opt/constraints.txt >/opt/lacking.txt \
+    && pip install --no-cache-dir --no-deps --requirement /opt/lacking.txt
 
 COPY pyproject.toml README.md LICENSE /opt/source/
 COPY fem_inverse /opt/source/fem_inverse

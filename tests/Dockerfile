@@ -4,10 +4,9 @@ FROM fem-inverse:local
 USER 0
 # hadolint ignore=DL3008
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends ca-certificates git make \
+    && apt-get install -y --no-install-recommends git make \
     && rm -rf /var/lib/apt/lists/*
 
-COPY constraints.txt /opt/
 # Of the pinned versions, those of the tools alone: the rest would replace Debian's packages.
 RUN grep -E '^(clarabel|hypothesis|piqp|pytest|xlwt)' /opt/constraints.txt >/opt/tools.txt \
     && echo build >>/opt/tools.txt \

@@ -97,9 +97,12 @@ def test_only_the_extra_brings_any_part_of_a_sites_stack():
     assert [name for name in brought if re.search("dolfinx|fenics|petsc|slepc|mpi4py|mpich|openmpi", name)] == []
 
 
-def test_the_image_takes_every_dependency_from_debian():
+def test_the_image_takes_every_dependency_from_debian_or_at_its_pinned_version():
     needed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    assert {f"python3-{Requirement(line).name}" for line in needed} <= set((ROOT / "Dockerfile").read_text().split())
+    recipe, names = (ROOT / "Dockerfile").read_text(), {Requirement(line).name for line in needed}
+    lacking = {name for name in names if f"python3-{name}" not in recipe.split()}
+    assert lacking == set(re.findall(r"grep '\^(\w+)=='", recipe))
+    assert lacking <= set(re.findall(r"(?m)^(\w+)==", (ROOT / "constraints.txt").read_text()))
 
 
 def test_every_public_name_loads_and_is_documented():
