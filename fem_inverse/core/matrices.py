@@ -75,12 +75,19 @@ def multiply(matrix: PETSc.Mat, block: Array, transpose: bool = False) -> Array:
     if matrix.getType() == "seqdense":
         entries = matrix.getDenseArray(readonly=True)
         return (entries.T if transpose else entries) @ block
-    if matrix.getType() == "seqaij" and block.ndim == 2 and block.shape[1] >= _WIDE and not transpose and block.size:
+    rows, columns = matrix.getSizes()
+    if (
+        matrix.getType() in ("seqaij", "mpiaij")
+        and block.ndim == 2
+        and block.shape[1] >= _WIDE
+        and rows[1] * columns[1]
+    ):
         with Owner() as scope:
             entries = np.asfortranarray(block, float).reshape(-1, order="F")
-            dense = scope.own(PETSc.Mat().createDense(block.shape, array=entries, comm=matrix.comm))
-            return scope.own(matrix.matMult(dense)).getDenseArray().copy(order="F")
-    rows, columns = matrix.getSizes()
+            sizes = (rows if transpose else columns, (None, block.shape[1]))
+            dense = scope.own(PETSc.Mat().createDense(sizes, array=entries, comm=matrix.comm))
+            product = scope.own(matrix.transposeMatMult(dense) if transpose else matrix.matMult(dense))
+            return product.getDenseArray().copy(order="F")
     if transpose:
         return by_columns(matrix.comm, matrix.multTranspose, block, (rows, columns))
     return by_columns(matrix.comm, matrix.mult, block, (columns, rows))

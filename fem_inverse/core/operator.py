@@ -89,6 +89,10 @@ class Operator(Owner, ABC):
     def named_deviations(self, deviation: Array) -> dict[str, Any]:
         return {}
 
+    def distance(self, x: Array, truth: Any) -> Any:
+        """As a share of the truth's size. Collective."""
+        return self.domain.relative(x, self.domain.vector(truth))
+
     def sharpen(self, x: Array, errors: Array, noise: float) -> bool:
         """A fit has ended at x. Returns whether the model had to be made more accurate for its noise. Collective."""
         return False

@@ -185,6 +185,11 @@ class Space(Owner):
     def norm(self, u: Array) -> float:
         return max(self.inner(u, u), 0.0) ** 0.5
 
+    def relative(self, u: Array, reference: Array) -> float:
+        # The L² distance, whatever the prior, as a share of the reference's size.
+        gap, size = total(self.comm, np.array([self.weights @ (u - reference) ** 2, self.weights @ reference**2]))
+        return float(gap / size) ** 0.5 if size else math.inf if gap else 0.0
+
     def vector(self, values: Any) -> Array:
         """This rank's entries of a number, of a whole vector that every rank holds, or of a vector. Collective."""
         if isinstance(values, Mapping) and self.by_name is not None:

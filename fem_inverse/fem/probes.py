@@ -99,6 +99,11 @@ def locate_inside(domain: Domain, points: Array, kind: str = "sensors") -> Locat
     return location
 
 
+def places_in(domain: Domain, points: Array, cells: Array) -> Array:
+    """Each point's coordinates in the reference cell of its cell, which it may lie outside."""
+    return _pull_back(domain, _nodes_around(domain, points, cells), np.zeros(points.shape)) if len(cells) else points
+
+
 def _least(comm: MPI.Comm, values: Array) -> Array:
     result = np.empty_like(values)
     comm.Allreduce(values, result, MPI.MIN)
@@ -113,7 +118,7 @@ def _too_thin(domain: Domain, points: Array, steps: Array, rounding: float) -> A
     """
     gaps = _nearest(domain, points + steps * (1 + 1 / _SNAPPED), 0.0, rounding)[0]
     for point, cell in close_pairs(domain.mesh, points, 2 * _SNAPPED, rounding):
-        place = _pull_back(domain, _nodes_around(domain, points[point], cell), np.zeros(points[point].shape))
+        place = places_in(domain, points[point], cell)
         farthest = place.sum(axis=1) if _has_simplices(domain) else place.max(axis=1)
         gaps[point[(place.min(axis=1) >= -_SNAPPED) & (farthest <= 1 + _SNAPPED)]] = 0.0
     return np.isinf(_least(domain.mesh.comm, gaps))

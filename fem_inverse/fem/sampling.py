@@ -19,7 +19,7 @@ from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain
 from fem_inverse.fem.elements import FunctionSpace, Part, cell_entries, degree_of, own_cells
 from fem_inverse.fem.inputs import terminals
-from fem_inverse.fem.probes import locate, locate_inside
+from fem_inverse.fem.probes import locate, locate_inside, places_in
 from fem_inverse.fem.quantities import Sampled
 from fem_inverse.fem.variables import Variable
 
@@ -35,7 +35,10 @@ def at_points(domain: Domain, expression: Any, variables: Sequence[Variable], po
     expanded, (low, high) = expand_derivatives(expression), domain.box()
     if _may_jump(expanded):
         nudged = locate(domain, points + _NUDGE[: domain.dimension] * np.linalg.norm(high - low))
-        location = nudged if np.isfinite(nudged.distance).all() else location
+        if np.isfinite(nudged.distance).all():
+            inside = location.distance[nudged.mine] == 0
+            nudged.reference[inside] = places_in(domain, points[nudged.mine[inside]], nudged.cells[inside])
+            location = nudged
     functions = [each for each in terminals(expression) if isinstance(each, dolfinx.fem.Function)]
     most = _EXTRA_DEGREES + max((degree_of(each.function_space) for each in functions), default=1)
     is_flat = compat.coordinate_element(mesh).dim == domain.dimension + 1

@@ -7,8 +7,24 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import dolfinx
 
+from fem_inverse.core.errors import InputError
 from fem_inverse.core.resources import Owner
 from fem_inverse.fem.inputs import terminals
+
+
+def _no_number(_: Any) -> float:
+    # Python's math would otherwise take the value of the moment, or search for one without end.
+    raise InputError(
+        "u, m and t are symbols; use the functions of ufl, such as ufl.exp, and not those of math or NumPy"
+    )
+
+
+class SymbolicFunction(dolfinx.fem.Function):
+    __float__ = __complex__ = _no_number
+
+
+class SymbolicConstant(dolfinx.fem.Constant):
+    __float__ = __complex__ = _no_number
 
 
 class Variable:

@@ -102,7 +102,7 @@ def _noise(result: Result, functional: Functional, share: float, count: float, u
     if result.alpha < np.inf:
         squares += result.alpha * result.details["solution_norm"] ** 2
     estimate = (squares * count / (count - unknowns)) ** 0.5 if count > unknowns + 0.5 else np.nan
-    stated = None if result.details["fit"] == "linf" else result.details["noise_level"]
+    stated = None if result.details["fit"] == "linf" else result.details["noise_level"] or result.details["noise_given"]
     if (
         stated
         and result.details["noise_given"]

@@ -27,7 +27,7 @@ from fem_inverse.fem.inputs import sources, watching
 from fem_inverse.fem.observation import Observation
 from fem_inverse.fem.quantities import Quantity
 from fem_inverse.fem.spaces import require_degree
-from fem_inverse.fem.variables import Allowance, Variable, among
+from fem_inverse.fem.variables import Allowance, SymbolicFunction, Variable, among
 from fem_inverse.models.parameters import Parameters, Role, function_space
 from fem_inverse.models.unknowns import Field, Unknown
 from fem_inverse.priors.prior import Prior
@@ -90,7 +90,7 @@ class FormModel(Operator):
         self.space: FunctionSpace = function_space(
             self.geometry.mesh, own if state is None else state, "the state's space"
         )
-        self._state, self._test = Variable(dolfinx.fem.Function(self.space, name="u")), ufl.TestFunction(self.space)
+        self._state, self._test = Variable(SymbolicFunction(self.space, name="u")), ufl.TestFunction(self.space)
         self._allowance = Allowance(memory)
         self._at: Array | None = None
         self.equations, self._starts = [], list[Dirichlet]()
@@ -284,6 +284,18 @@ class FormModel(Operator):
     def named_deviations(self, deviation: Array) -> dict[str, Any]:
         each = self.parameters.each
         return {name: parameter.shown(deviation[parameter.span]) for name, parameter in each.items()}
+
+    def distance(self, x: Array, truth: Any) -> Any:
+        true = self.entries(truth)
+        found = {
+            name: each.space.relative(each.values(x[each.span]), each.values(true[each.span]))
+            for name, each in self.parameters.each.items()
+        }
+        return (
+            next(iter(found.values()))
+            if len(found) == 1 and not isinstance(truth, Mapping)
+            else {name: found[name] for name in (truth if isinstance(truth, Mapping) else found)}
+        )
 
     def declared(self) -> dict[str, Unknown]:
         return {name: each.declared for name, each in self.parameters.each.items()}

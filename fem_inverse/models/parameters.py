@@ -23,7 +23,7 @@ from fem_inverse.fem.elements import FunctionSpace
 from fem_inverse.fem.interpolation import as_function, interpolated
 from fem_inverse.fem.lagrange import LagrangeSpace
 from fem_inverse.fem.quantities import Changes
-from fem_inverse.fem.variables import Variable
+from fem_inverse.fem.variables import SymbolicConstant, SymbolicFunction, Variable
 from fem_inverse.models.unknowns import Field, History, Scalar, Unknown
 from fem_inverse.priors.joint import Joint
 from fem_inverse.priors.names import with_prior
@@ -217,9 +217,7 @@ class Parameters(Owner):
     def _bound(self, name: str, declared: Unknown, role: Role | None) -> Parameter:
         mesh = self._geometry.mesh
         if isinstance(declared, Scalar):
-            return Parameter(
-                name, declared, Variable(dolfinx.fem.Constant(mesh, 0.0)), Numbers(self.comm, [name]), None
-            )
+            return Parameter(name, declared, Variable(SymbolicConstant(mesh, 0.0)), Numbers(self.comm, [name]), None)
         assert isinstance(declared, Field | History)
         varies = isinstance(declared, History) or declared.times is not None
         if varies and self._times is None:
@@ -228,13 +226,13 @@ class Parameters(Owner):
         if isinstance(declared, History):
             assert times is not None
             return Parameter(
-                name, declared, Variable(dolfinx.fem.Constant(mesh, 0.0)), HistorySpace(self.comm, times), None
+                name, declared, Variable(SymbolicConstant(mesh, 0.0)), HistorySpace(self.comm, times), None
             )
         space, on = self._space_of(name, declared, role), role.group if declared.on is None and role else declared.on
         field = LagrangeSpace(
             self._geometry, space, None if on is None else self._geometry.place(on), self._solver, True
         )
-        variable = Variable(dolfinx.fem.Function(space, name=name))
+        variable = Variable(SymbolicFunction(space, name=name))
         if times is None:
             return Parameter(name, declared, variable, field, field)
         return Parameter(name, declared, variable, HistorySpace(self.comm, times, self.own(field)), field)

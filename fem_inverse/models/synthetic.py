@@ -16,7 +16,10 @@ from fem_inverse.core.resources import Owner
 from fem_inverse.core.space import Space
 from fem_inverse.core.table_space import TableSpace
 from fem_inverse.fem.lagrange import LagrangeSpace
-from fem_inverse.fem.probes import locate_inside, probe_matrix
+from fem_inverse.fem.probes import locate, probe_matrix
+
+# As a share of the mesh's size.
+_FARTHEST = 0.05
 
 
 def simulate(
@@ -56,7 +59,17 @@ def _carried(block: Array, source: Space, target: Space) -> Array:
         return block
     width, columns = source.space.dofmap.index_map_bs, int(np.prod(block.shape[1:]))
     nodes = Space(target.comm, np.ones(target.local_size // width))
-    location = locate_inside(source.geometry, joined(target.comm, target.points[::width]), "other mesh's nodes")
+    points = joined(target.comm, target.points[::width])
+    # Round a curved boundary the two meshes differ, and the nearest node stands in.
+    if (outside := np.isinf(locate(source.geometry, points).distance)).any():
+        from scipy.spatial import KDTree  # late: SciPy takes a while
+
+        known = np.unique(joined(source.comm, source.points), axis=0)
+        distances, nearest = KDTree(known).query(points[outside])
+        if distances.max() > _FARTHEST * np.ptp(known, axis=0).max():
+            raise InputError("the two models' meshes must cover the same domain")
+        points[outside] = known[nearest]
+    location = locate(source.geometry, points)
     with Owner() as scope:
         probe = scope.own(probe_matrix(source.space, location, nodes))
         return multiply(probe, source.spread(block).reshape(-1, width * columns)).reshape(-1, *block.shape[1:])

@@ -16,6 +16,7 @@ from fem_inverse.core.errors import InputError, require_positive
 from fem_inverse.core.history_space import HistorySpace
 from fem_inverse.core.parallel import joined, same_everywhere
 from fem_inverse.core.table_space import TableSpace
+from fem_inverse.core.tabulation import Tabulation
 from fem_inverse.fem import forms
 from fem_inverse.fem.dirichlet import EVERYWHERE, Dirichlet
 from fem_inverse.fem.domain import Domain
@@ -25,7 +26,7 @@ from fem_inverse.fem.observation import Observation
 from fem_inverse.fem.quantities import Changes
 from fem_inverse.fem.stepping import Step, Stepper
 from fem_inverse.fem.time_grid import TimeGrid, even_count
-from fem_inverse.fem.variables import Variable, among
+from fem_inverse.fem.variables import SymbolicConstant, SymbolicFunction, Variable, among
 from fem_inverse.models.form_export import transient_export
 from fem_inverse.models.form_model import FormModel, boundaries_of, experiments_of, residuals_of
 from fem_inverse.models.parameters import Gradient
@@ -37,6 +38,8 @@ from fem_inverse.records.fit import FitRecord
 
 # By default a history has at least, and at most, so many spans.
 _FEWEST_SPANS, _MOST_SPANS = 12, 200
+# The work around each stage takes about as long as solving for a state of this size.
+_OVERHEAD = 3000
 
 
 class TransientProblem(FormModel):
@@ -86,8 +89,8 @@ class TransientProblem(FormModel):
         self.times, self._memory, self._now = self._checked(times), memory, 0.0
         initials = [{EVERYWHERE: each} for each in (initial if isinstance(initial, list) else [initial])]
         experiments = experiments_of(residuals_of(residual), boundaries := boundaries_of(dirichlet), initials)
-        self._base = Variable(dolfinx.fem.Function(self.space))
-        self._time, self._shift = (Variable(dolfinx.fem.Constant(self.geometry.mesh, 0.0)) for _ in range(2))
+        self._base = Variable(SymbolicFunction(self.space))
+        self._time, self._shift = (Variable(SymbolicConstant(self.geometry.mesh, 0.0)) for _ in range(2))
         with self.building(), noting(self.warnings):
             self._declare(unknown, [*initials, *boundaries], prior, prior_length, self._history_times)
             observation = self._observe(points, observe)
@@ -114,6 +117,8 @@ class TransientProblem(FormModel):
             require_positive("the tolerance", tolerance),
         )
         self._grid: TimeGrid | None = None
+        per_column = total_count(self.space) / _OVERHEAD
+        self._tabulation = Tabulation(self.domain, self.range, self._sweep_forward, self._sweep_back, per_column)
 
     @property
     def steps(self) -> Array:
@@ -155,7 +160,7 @@ class TransientProblem(FormModel):
         self._starts.append(start)
 
     def _stage(self, residual: forms.Residual) -> ufl.Form:
-        u, rate = self._state.symbol, dolfinx.fem.Function(self.space)
+        u, rate = self._state.symbol, SymbolicFunction(self.space)
         form = forms.called(
             residual, "the residual", u=u, rate=rate, m=self.parameters.symbols, v=self._test, t=self._time.symbol
         )
@@ -195,6 +200,8 @@ class TransientProblem(FormModel):
         return self._choice.readings(x)
 
     def _use(self, grid: TimeGrid, x: Array) -> None:
+        if grid is not self._grid or not self.is_linear:
+            self._tabulation.forget()
         if grid is not self._grid:
             self._grid, self._stencils, self._background = grid, grid.stencils(self.times), None
             self._steppers = [Stepper(each, grid, self._base, self._shift, self._move_to) for each in self.equations]
@@ -250,6 +257,16 @@ class TransientProblem(FormModel):
         return stepper.backwards(start, self._room) if backwards else stepper.run(start)
 
     def _tangent(self, block: Array) -> Array:
+        return self._tabulation.forward(block)
+
+    def _transposed(self, block: Array) -> Array:
+        return self._tabulation.backward(block)
+
+    def _restart(self) -> None:
+        super()._restart()
+        self._tabulation.forget()
+
+    def _sweep_forward(self, block: Array) -> Array:
         changes, width = self.parameters.changes(block), block.shape[1]
         table = np.zeros((len(self.times), len(self.equations), self._seen.size, width))
         self._keep(True)
@@ -266,7 +283,7 @@ class TransientProblem(FormModel):
         self._sweeps += 1
         return self._untabled(table)
 
-    def _transposed(self, block: Array) -> Array:
+    def _sweep_back(self, block: Array) -> Array:
         table, gradient = self._tabled(block), Gradient(self.parameters, width := block.shape[1])
         self._keep(self._sweeps > 0 or width > 1)
 

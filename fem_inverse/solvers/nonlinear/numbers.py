@@ -21,6 +21,8 @@ _ROUNDING = 1e-7
 _RIDGE = 1e-6
 # A logarithm moves by no more than this, or it could land where the readings no longer depend on it.
 _STRIDE = 1.5
+# The share of its first value from which a number may change its sign.
+_NEAR_ZERO = 1e-4
 _MOST_TRIALS = 25
 
 
@@ -53,7 +55,16 @@ class NumberFit(Iteration[State]):
         bounds, x = functional.bounds, gather(state.x)
         low, high = (-np.inf, np.inf) if bounds is None else (gather(bounds.lower) - x, gather(bounds.upper) - x)
         stride = np.where(self._is_logarithm, _STRIDE, np.inf)
-        self._room = np.maximum(low, -stride), np.minimum(high, stride)
+        # Past zero a coefficient makes another equation, so a number only gets there by stages.
+        first = gather(functional.origin.x)
+        is_large = x * first > _NEAR_ZERO * first**2
+        shrinking = np.where(
+            is_large & ~self._is_logarithm & (not functional.model.is_linear), -np.expm1(-_STRIDE) * np.abs(x), stride
+        )
+        self._room = (
+            np.maximum(low, -np.where(x > 0, shrinking, stride)),
+            np.minimum(high, np.where(x < 0, shrinking, stride)),
+        )
         self._promised = promised = self._proposal(state, np.inf)[1]
         return bool(promised <= _TOLERANCE * self._value(state) / functional.count + 100 * functional.rounding**2)
 
