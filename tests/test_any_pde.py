@@ -234,3 +234,11 @@ def test_a_linear_form_is_fitted_as_the_built_in_source_is(points):
 def test_a_mistake_is_named_in_the_users_terms(residual, options, message):
     with pytest.raises(fi.InputError, match=message):
         PDEProblem(square(2), residual, POINTS, **options)
+
+
+@pytest.mark.parallel
+def test_synthetic_noise_on_a_field_from_another_mesh_is_measured_truly():
+    poisson = lambda u, m, v: (exp(m) * dot(grad(u), grad(v)) - v) * dx  # noqa: E731
+    with PDEProblem(square(11), poisson, degree=2) as model, PDEProblem(square(15), poisson, degree=2) as fine:
+        result = fi.fit_l2(model, fi.simulate(fine, lambda x: x[0], noise=1e-3, like=model))
+    assert result.details["noise_level"] == pytest.approx(1e-3, rel=0.15)

@@ -20,6 +20,8 @@ from fem_inverse.fem.probes import locate, probe_matrix
 
 # As a share of the mesh's size.
 _FARTHEST = 0.05
+# The solvers draw from the first seeds, as when they sample readings, and must not meet the noise there.
+_OWN_SEEDS = 2**40
 
 
 def simulate(
@@ -42,7 +44,7 @@ def simulate(
     readings, space = model(model.domain.vector(model.entries(unknown))), (like or model).range
     if space is not model.range:
         readings = _carried(readings, model.range, space)
-    readings = readings + noise * special.ndtri((space.random(seed) + 1) / 2)
+    readings = readings + noise * special.ndtri((space.random(_OWN_SEEDS + seed) + 1) / 2)
     return space.gather(readings).reshape(space.table_shape) if isinstance(space, TableSpace) else readings
 
 
