@@ -121,6 +121,13 @@ def test_every_fit_and_prior_takes_a_number_and_a_field(options):
         assert errors["g"] < 0.01 and errors["f"] < (0.5 if "weighting" in options else 0.25)  # that favours the ends
 
 
+def test_a_number_is_fitted_in_full_where_the_guess_of_the_field_is_right():
+    with rod({"g": Scalar(0.0), "f": Field()}, heated, dirichlet={"xmin": "g", "xmax": 0}) as model:
+        values = 2 * (1 - X) + 0.01 * NOISE
+        result = fi.fit_l2(model, values, noise=0.02)
+        assert abs(result.unknowns["g"] - values @ (1 - X) / np.sum((1 - X) ** 2)) < 0.1 * result.deviations["g"]
+
+
 def plate(u, m, v):
     return (dot(grad(u), grad(v)) - m["f"] * v) * dx
 

@@ -109,9 +109,7 @@ class ProductSpace(Space):
         return super()._share_of(whole)
 
     def function(self, vector: Array) -> Any:
-        if len(self.fields) != 1:
-            raise TypeError("the unknowns are not one function; a result has each by its name in `unknowns`")
-        return self.parts[self.fields[0]].function(vector[self.spans[self.fields[0]]])
+        raise TypeError("the unknowns are not one function; a result has each by its name in `unknowns`")
 
 
 class BlockMetric(Metric):

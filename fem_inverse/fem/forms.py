@@ -29,6 +29,7 @@ Residual = Callable[..., ufl.Form]
 _ONE_TEST_FUNCTION = "the residual must return a UFL form that is linear in v, such as (…) * v * dx"
 # A part of what UFL or Python says, and what the user can do about it.
 _HINTS = {
+    "__float__": "use the functions of ufl, such as ufl.exp, and not those of math",
     "ufunc": "use the functions of ufl, such as ufl.exp, and not those of NumPy",
     "cannot be evaluated as bool": "use ufl.conditional, ufl.max_value or ufl.min_value, and not if, max or min",
     "only integrate scalar": "an integrand must be scalar; join vectors with inner(…, v)",

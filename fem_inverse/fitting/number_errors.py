@@ -13,6 +13,7 @@ from fem_inverse.core.resources import Owner
 from fem_inverse.core.table_space import TableSpace
 from fem_inverse.fitting.data_terms import DataTerm
 from fem_inverse.fitting.result import Result
+from fem_inverse.priors.joint import Joint
 from fem_inverse.solvers.nonlinear.functional import Functional
 from fem_inverse.solvers.nonlinear.gauss_newton import GaussNewton
 from fem_inverse.solvers.setting import Setting
@@ -21,14 +22,16 @@ from fem_inverse.solvers.setting import Setting
 _OPEN = 1e-6
 # A number has a part in such a combination from this share on.
 _INVOLVED = 1e-3
+# In deviations: the pull of a tether that does not matter.
+_PULL = 0.05
 _CLOSE_CORRELATION = 0.995
 # Of the residuals of neighbours. From here on they show a pattern.
 _PATTERN = 0.4
 _NOT_GAUSSIAN = "Beside a field, the numbers get error bars only from least squares with a smooth prior, such as h1."
 
 
-def report_numbers(result: Result, term: DataTerm, centre: Array | None = None) -> float:
-    """Put their values and errors into the result. Returns by how many deviations a tether to `centre` pulls them."""
+def report_numbers(result: Result, term: DataTerm, centre: Array | None = None) -> Array | None:
+    """Put their values and errors into the result. If a tether to `centre` holds them back, returns their goal."""
     model, space = result.model, result.model.domain
     assert isinstance(space, ProductSpace)
     names, numbers, span = space.numbers, space.parts[""], space.spans[""]
@@ -46,7 +49,7 @@ def report_numbers(result: Result, term: DataTerm, centre: Array | None = None) 
             setting.domain = scope.own(result.prior.on(space))
             if setting.domain.penalty is not None or result.details["fit"] == "linf":
                 result.warnings.append(_NOT_GAUSSIAN)
-                return 0.0
+                return None
         functional = Functional(setting)
         fitted, residual = result.fitted, functional.origin.residual
         factors = term.precisions(setting, fitted) * setting.binding(fitted)
@@ -64,15 +67,17 @@ def report_numbers(result: Result, term: DataTerm, centre: Array | None = None) 
     effects = np.linalg.norm(alone, axis=0)
     inverse, groups = on_root(space.comm, lambda: _inverse(root, effects))
     covariance = inverse * noise**2 * squares / (share or 1.0)
-    pull = 0.0
-    if centre is not None and result.alpha < np.inf and noise > 0:
-        shift = inverse @ (result.alpha * result.prior.tether @ (x - numbers.gather(centre[span])))  # type: ignore[union-attr]
-        pull = float(
-            np.max(np.abs(shift) / np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), np.inf)))
-        )
+    shift = np.zeros(len(names))
+    if centre is not None and isinstance(result.prior, Joint) and result.alpha < np.inf:
+        shift = inverse @ (result.alpha * result.prior.tether @ (x - numbers.gather(centre[span])))
+    elif centre is not None:
+        shift = inverse @ total(space.comm, slopes.T @ (weights * residual))  # the fit has left them at the centre
+    freed = result.solution + space.placed("", shift[numbers.owned])
+    freed = freed if result.bounds is None else result.bounds.clip(freed)
+    is_held = (np.abs(numbers.gather((freed - result.solution)[span])) > _PULL * np.sqrt(covariance.diagonal())).any()
     _state(result, names, covariance, np.where(is_logarithm, values, 1.0), groups)
     result.warnings += _of_bounds(result, names) + _of_pattern(setting, residual * np.sqrt(factors))
-    return pull
+    return freed if is_held and noise > 0 else None
 
 
 def _beside_fields(result: Result, functional: Functional, slopes: Array, names: list[str]) -> Array:
@@ -178,7 +183,7 @@ def _of_bounds(result: Result, names: list[str]) -> list[str]:
 def _of_pattern(setting: Setting, residual: Array) -> list[str]:
     """Error bars hold for independent errors. Where neighbours miss alike, the model is what is wrong."""
     space = setting.space
-    if not isinstance(space, TableSpace) or len(space.places) < 3 or setting.count < 50:
+    if not isinstance(space, TableSpace) or len(space.places) < 3 or setting.count < 30:
         return []
     from scipy.spatial import KDTree  # late: SciPy takes a while
 

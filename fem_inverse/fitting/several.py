@@ -39,8 +39,7 @@ from fem_inverse.solvers.setting import Setting
 # One fit, with a term, a rule, a method and options.
 Fit = Callable[..., Result]
 _LOOSE = 1e3
-# In deviations of the numbers: the pull that may be left, after so many moves at most.
-_PULL, _MOST_MOVES = 0.05, 6
+_MOST_MOVES = 6
 # It makes the tether definite where the readings cannot tell numbers apart.
 _RIDGE = 1e-4
 
@@ -72,9 +71,9 @@ def fit_several(
         loose = replace(joint, tether=_tether(functional, functional.origin, strength) / _LOOSE)
         warm = _resumed(method, x, alpha if rule.fixed_alpha is None or not is_plain else rule.fixed_alpha / 10)
         result = _told(fit(term, rule, warm, options | {"prior": loose, "guess": guess}), explanation)
-        x, alpha = result.solution, result.alpha if is_plain else alpha
-        if report_numbers(result, term, guess) <= _PULL:
+        if (goal := report_numbers(result, term, guess)) is None:
             return result
+        x, alpha = result.solution if result.alpha < np.inf else goal, result.alpha if is_plain else alpha
     result.warnings.append("The numbers still drifted when the fit ended, so the readings hardly determine them.")
     return result
 

@@ -76,6 +76,10 @@ class StepChoice:
             return True
         return largest(self._model.comm, np.abs(x - self._checked) / self._model.sizes(self._checked)) > _MOVED
 
+    def doubt(self) -> None:
+        """The equation has changed."""
+        self._checked, self._signal = None, 0.0
+
     def expect(self, x: Array) -> None:
         if self._checked is None and self._is_free:
             with noting(self._model.warnings):

@@ -206,7 +206,8 @@ class TransientProblem(FormModel):
             self._grid, self._stencils, self._background = grid, grid.stencils(self.times), None
             self._steppers = [Stepper(each, grid, self._base, self._shift, self._move_to) for each in self.equations]
             for equation in self.equations:
-                equation.forget([self._shift, self._time])
+                # The factors for other steps may serve again, if there is room to spare.
+                equation.forget([self._time, *[self._shift] * (self._allowance.left < self._memory / 2)])
         self._at, self._sweeps, self._steps = None, 0, list[list[Step]]()
         self._take(x, self._base)
         # A step has two states. What the steps leave of the memory goes to the matrices.
@@ -264,6 +265,7 @@ class TransientProblem(FormModel):
 
     def _restart(self) -> None:
         super()._restart()
+        self._choice.doubt()
         self._tabulation.forget()
 
     def _sweep_forward(self, block: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from fem_inverse.core.arrays import Array, as_real
 from fem_inverse.core.errors import InputError, require_positive
 from fem_inverse.core.parallel import joined, on_root, total
+from fem_inverse.core.product_space import ProductSpace
 from fem_inverse.fitting.entry import follows_fit
 from fem_inverse.fitting.noise import estimate_scatter
 from fem_inverse.fitting.result import Result
@@ -68,6 +69,8 @@ def rank_positions(result: Result, points: Any, *, noise: float | None = None, e
     model, space = result.model, result.model.domain
     if not isinstance(model, CanMeasureElsewhere):
         raise InputError(f"a {type(model).__name__} cannot predict readings at new positions; use a PDE on a mesh")
+    if isinstance(space, ProductSpace):
+        raise InputError("positions are ranked by the variance of one field, and this model has other unknowns")
     require_gaussian(result)
     points = as_real(points, "the points")
     check_candidates(len(np.atleast_1d(points)), space.size)
