@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 from fem_inverse._version import __version__
 from fem_inverse.cli.commands import COMMANDS
 from fem_inverse.cli.commands.shared import OF_A_RUN, OUT
-from fem_inverse.cli.demo import demos, run_demo
+from fem_inverse.cli.demo import add_names, run_demo
 from fem_inverse.cli.launcher import launched_rank
 from fem_inverse.cli.settings import Command, Setting, positive, switch
 from fem_inverse.cli.stack import NO_STACK, StackError, require_sound_stack
@@ -75,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
         add_command(command.name, command.summary, command.settings)
     add_command("run", "repeat a run from its case file", OF_A_RUN).add_argument("case", metavar="CASE.toml")
     demo = add_command("demo", "run a demo on synthetic data", [OUT])
-    demo.add_argument("name", nargs="?", default="source", choices=list(demos()), help="default: source")
+    add_names(demo)
     summary = "show the installation and name its faults"
     _add(subparsers.add_parser("doctor", help=summary, description=summary, allow_abbrev=False), _TIMEOUT)
     return parser
