@@ -91,6 +91,13 @@ class ProductSpace(Space):
         whole[self.spans[name]] = block
         return whole
 
+    def number_units(self) -> Array:
+        """A unit vector for each number."""
+        return self.placed("", np.eye(len(self.numbers))[self.parts[""].owned])
+
+    def gather_numbers(self, vector: Array) -> Array:
+        return joined(self.comm, vector[self.spans[""]])
+
     def renumbered(self, name: str, indices: Array) -> Array:
         """From global indices of a part to those of the whole."""
         column = list(self.parts).index(name)

@@ -7,6 +7,7 @@ that waits, and a killed one fails every later job. A file lock has no time limi
 from __future__ import annotations
 
 import fcntl
+import os
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -67,7 +68,7 @@ def _take(folder: Path, held: ExitStack) -> None:
 
 
 def _unfinished(folder: Path) -> list[Path]:
-    names = {path.name for path in folder.iterdir()}
+    names = set(os.listdir(folder))  # noqa: PTH208, as a Path for each of thousands takes long
     return [folder / name for name in names if name.endswith(".c") and f"{name}.cached" not in names]
 
 

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.parallel import joined, on_root, total, triangle
+from fem_inverse.core.parallel import on_root, total, triangle
 from fem_inverse.core.product_space import ProductSpace
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.table_space import TableSpace
@@ -34,8 +34,7 @@ def report_numbers(result: Result, term: DataTerm, centre: Array | None = None) 
     """Put their values and errors into the result. If a tether to `centre` holds them back, returns their goal."""
     model, space = result.model, result.model.domain
     assert isinstance(space, ProductSpace)
-    names, numbers, span = space.numbers, space.parts[""], space.spans[""]
-    x, declared = numbers.gather(result.solution[span]), model.declared()
+    names, x, declared = space.numbers, space.gather_numbers(result.solution), model.declared()
     is_logarithm = np.array([declared[name].positive for name in names])
     values = np.where(is_logarithm, np.exp(np.where(is_logarithm, x, 0.0)), x)
     result.details["numbers"] = {
@@ -54,10 +53,7 @@ def report_numbers(result: Result, term: DataTerm, centre: Array | None = None) 
         fitted, residual = result.fitted, functional.origin.residual
         factors = term.precisions(setting, fitted) * setting.binding(fitted)
         functional.weights = weights = setting.weights * factors
-        slopes = (
-            functional.tangent(result.solution, space.placed("", np.eye(len(names))[numbers.owned]))
-            * setting.used[:, None]
-        )
+        slopes = functional.tangent(result.solution, space.number_units()) * setting.used[:, None]
         alone = triangle(space.comm, slopes * np.sqrt(weights)[:, None])
         root = _beside_fields(result, functional, slopes, names) if space.fields and result.alpha < np.inf else alone
     kept = setting.weights * (factors > 0)
@@ -69,12 +65,12 @@ def report_numbers(result: Result, term: DataTerm, centre: Array | None = None) 
     covariance = inverse * noise**2 * squares / (share or 1.0)
     shift = np.zeros(len(names))
     if centre is not None and isinstance(result.prior, Joint) and result.alpha < np.inf:
-        shift = inverse @ (result.alpha * result.prior.tether @ (x - numbers.gather(centre[span])))
+        shift = inverse @ (result.alpha * result.prior.tether @ (x - space.gather_numbers(centre)))
     elif centre is not None:
         shift = inverse @ total(space.comm, slopes.T @ (weights * residual))  # the fit has left them at the centre
-    freed = result.solution + space.placed("", shift[numbers.owned])
+    freed = result.solution + space.number_units() @ shift
     freed = freed if result.bounds is None else result.bounds.clip(freed)
-    is_held = (np.abs(numbers.gather((freed - result.solution)[span])) > _PULL * np.sqrt(covariance.diagonal())).any()
+    is_held = (np.abs(space.gather_numbers(freed) - x) > _PULL * np.sqrt(covariance.diagonal())).any()
     _state(result, names, covariance, np.where(is_logarithm, values, 1.0), groups)
     result.warnings += _of_bounds(result, names) + _of_pattern(setting, residual * np.sqrt(factors))
     return freed if is_held and noise > 0 else None
@@ -84,7 +80,7 @@ def _beside_fields(result: Result, functional: Functional, slopes: Array, names:
     """The root of the numbers' precision, once the fields have taken up what they can of each one's effect."""
     space, x, alpha = functional.domain, result.solution, result.alpha
     assert isinstance(space, ProductSpace)
-    free, system = space.placed("", np.ones(space.parts[""].local_size)) == 0, GaussNewton(functional, recycle=True)
+    free, system = ~space.number_units().any(axis=1), GaussNewton(functional, recycle=True)
     descents = space.riesz(functional.transposed(x, slopes) * free[:, None])
     copies = np.column_stack([system.solve(x, alpha, descent, 1e-7, free) for descent in descents.T])
     left = slopes - functional.tangent(x, copies)
@@ -172,10 +168,7 @@ def _of_bounds(result: Result, names: list[str]) -> list[str]:
     if bounds is None:
         return []
     near = 1e-9 * result.model.sizes(result.solution)
-    held = joined(
-        space.comm,
-        ((result.solution <= bounds.lower + near) | (result.solution >= bounds.upper - near))[space.spans[""]],
-    )
+    held = space.gather_numbers((result.solution <= bounds.lower + near) | (result.solution >= bounds.upper - near))
     text = "{!r} lies on its bound, so the readings would take it farther; its error bar ignores the bound."
     return [text.format(name) for name, is_held in zip(names, held, strict=True) if is_held]
 

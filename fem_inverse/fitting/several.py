@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,18 +28,20 @@ from fem_inverse.fitting.methods.surrogates import ROUGH
 from fem_inverse.fitting.number_errors import report_numbers
 from fem_inverse.fitting.result import Result
 from fem_inverse.fitting.rules.automatic import Automatic
+from fem_inverse.fitting.rules.evidence import Evidence
 from fem_inverse.fitting.rules.rule import Rule
 from fem_inverse.fitting.weighting import sensitivity_weights
 from fem_inverse.priors.joint import Joint
 from fem_inverse.priors.names import as_prior
 from fem_inverse.priors.weighted import Weighted
 from fem_inverse.solvers.nonlinear.functional import Functional, State
+from fem_inverse.solvers.nonlinear.numbers import NumberFit
 from fem_inverse.solvers.setting import Setting
 
 # One fit, with a term, a rule, a method and options.
 Fit = Callable[..., Result]
 _LOOSE = 1e3
-_MOST_MOVES = 6
+_MOST_MOVES, _TRIALS = 6, 6
 # It makes the tether definite where the readings cannot tell numbers apart.
 _RIDGE = 1e-4
 
@@ -52,24 +54,32 @@ def fit_several(
     if not space.fields:
         return _fit_numbers(fit, setting, term, rule, method, options)
     joint, explanation = _priors(setting, space, options["prior"], options["weighting"])
+    if space.numbers:
+        functional = Functional(setting)
+        setting.guess = NumberFit(functional, DataTerm()).approached(functional.origin).x
     options = options | {"weighting": None, "guess": setting.guess}
-    joint, strength = _balanced(setting, joint)
+    balanced = _balanced(setting, joint, None)
     if not space.numbers:
-        return _told(fit(term, rule, method, options | {"prior": joint}), explanation)
+        return _told(fit(term, rule, method, options | {"prior": balanced.joint}), explanation)
 
-    # A rough fit first, in which the numbers move no more freely than the fields.
     is_plain = term.name == "l2" and _is_smooth(joint, space)
-    rough = options | {
-        "prior": replace(joint, is_smooth=True),
-        "noise": options["noise"] if term.name == "l2" else None,
-    }
-    first = _pilot(fit, rule if is_plain and rule.fixed_alpha else Automatic(), rough)
+    if is_plain and isinstance(rule, Automatic) and isinstance(method, Default) and not joint.stated(space):
+        # The numbers would make up for a field that is too smooth, by many times their error bars.
+        rule = Evidence() if setting.limits is None else rule
+    # A rough fit first, in which the numbers move no more freely than the fields.
+    rough = {"prior": replace(balanced.joint, is_smooth=True), "noise": options["noise"] if term.name == "l2" else None}
+    first = _pilot(
+        fit, rule if is_plain and (rule.fixed_alpha or rule.name == "evidence") else Automatic(), options | rough
+    )
     x, alpha = first.solution, first.alpha
     for _ in range(_MOST_MOVES):
-        guess = np.where(space.placed("", np.ones(space.parts[""].local_size)) > 0, x, setting.guess)
-        functional = Functional(setting, x)
-        loose = replace(joint, tether=_tether(functional, functional.origin, strength) / _LOOSE)
-        warm = _resumed(method, x, alpha if rule.fixed_alpha is None or not is_plain else rule.fixed_alpha / 10)
+        guess = np.where(space.number_units().any(axis=1), x, setting.guess)
+        near = _balanced(setting, joint, x).joint
+        assert near.tether is not None
+        loose = replace(near, tether=near.tether / _LOOSE)
+        warm = _resumed(
+            method, x, alpha if rule.fixed_alpha is None or not is_plain else rule.fixed_alpha / 10, balanced.misfit
+        )
         result = _told(fit(term, rule, warm, options | {"prior": loose, "guess": guess}), explanation)
         if (goal := report_numbers(result, term, guess)) is None:
             return result
@@ -119,35 +129,41 @@ def _is_smooth(joint: Joint, space: ProductSpace) -> bool:
     return all(prior.penalty(space.parts[name]) is None for name, prior in joint.priors.items())
 
 
-def _strengths(functional: Functional, state: State) -> tuple[dict[str, float], Array]:
-    """For each part, the misfit's curvature along its steepest descent, over its norm's. Also a step that way."""
+def _descent(functional: Functional, state: State, name: str) -> tuple[Array, float]:
+    """A field's steepest descent, and the misfit's curvature along that over its norm's, which is its strength."""
     space = functional.domain
     assert isinstance(space, ProductSpace)
-    descent = space.riesz(
-        functional.transposed(state.x, state.residual if state.misfit else functional.space.random(0))
-    )
-    strengths, step = {}, np.zeros(space.local_size)
-    for name, span in space.spans.items():
-        direction = space.placed(name, descent[span])
-        size = space.norm(direction)
-        strengths[name] = (functional.rms(functional.tangent(state.x, direction)) / size) ** 2 if size > 0 else 0.0
-        if strengths[name] > 0 and name:
-            step += direction / strengths[name] / len(space.spans)
-    return strengths, step
+    slope = functional.transposed(state.x, state.residual if state.misfit else functional.space.random(0))
+    direction = space.placed(name, space.riesz(slope)[space.spans[name]])
+    size = space.norm(direction)
+    return direction, (functional.rms(functional.tangent(state.x, direction)) / size) ** 2 if size > 0 else 0.0
 
 
-def _balanced(setting: Setting, joint: Joint) -> tuple[Joint, float]:
-    """With factors on the fields, and the numbers on a par with them. Also the greatest strength of a field."""
+def _stirred(functional: Functional, fields: list[str]) -> State:
+    """A step for each field, since one unknown may act only once another does, as a conductivity once there is heat."""
+    state = functional.origin
+    for name in fields:
+        direction, strength = _descent(functional, state, name)
+        trials = (functional.attempt(state.x + direction / strength / 4**k) for k in range(_TRIALS * (strength > 0)))
+        state = next((each for each in trials if each is not None and each.misfit < 0.999 * state.misfit), state)
+    return state
+
+
+class _Balance(NamedTuple):
+    joint: Joint
+    misfit: float
+
+
+def _balanced(setting: Setting, joint: Joint, near: Array | None) -> _Balance:
+    """With factors on the fields, and the numbers on a par with them, at a point or else around the guess."""
     with Owner() as scope:
-        functional = Functional(setting)
-        functional.domain = space = scope.own(joint.on(setting.model.domain))
+        functional = Functional(setting, near)
+        functional.domain = space = scope.own(replace(joint, is_smooth=True).on(setting.model.domain))
         assert isinstance(space, ProductSpace)
-        strengths, step = _strengths(functional, state := functional.origin)
-        if not all(strengths.values()) or not _effects(functional, state).diagonal().all():
-            # One unknown may act only once another is not zero, as a conductivity does once there is heat.
-            trials = (functional.attempt(state.x + step / 4**k) for k in range(10))
-            state = next((each for each in trials if each is not None and each.misfit < state.misfit), state)
-            strengths = _strengths(functional, state)[0]
+        state = _stirred(functional, space.fields) if near is None else functional.origin
+        # At a minimiser the residual shows only what the fields cannot do, so the guess's serves.
+        seen = replace(state, residual=functional.residual(setting.model(setting.guess))) if near is not None else state
+        strengths = {name: _descent(functional, seen, name)[1] for name in space.fields}
         # The factors that the user's scales and deviations call for, up to one that they share.
         scales, stated = {name: setting.model.declared()[name].scale for name in space.fields}, joint.stated(space)
         wanted = {
@@ -169,7 +185,8 @@ def _balanced(setting: Setting, joint: Joint) -> tuple[Joint, float]:
         first = factors[space.fields[0]]
         joint = replace(joint, factors={name: factor / first for name, factor in factors.items()})
         strength = max(strengths[name] / joint.factors[name] for name in space.fields) or 1.0
-        return replace(joint, tether=_tether(functional, state, strength) if space.numbers else None), strength
+        tether = _tether(functional, state, strength) if space.numbers else None
+        return _Balance(replace(joint, tether=tether), functional.origin.misfit)
 
 
 def _effects(functional: Functional, state: State) -> Array:
@@ -178,13 +195,20 @@ def _effects(functional: Functional, state: State) -> Array:
     assert isinstance(space, ProductSpace)
     if not space.numbers:
         return np.zeros((0, 0))
-    slopes = functional.tangent(state.x, space.placed("", np.eye(len(space.numbers))[space.parts[""].owned]))
+    slopes = functional.tangent(state.x, space.number_units())
     return total(space.comm, slopes.T @ (slopes * functional.weights[:, None]))
 
 
 def _tether(functional: Functional, state: State, strength: float) -> Array:
-    effects = _effects(functional, state)
-    return (effects + np.diag(np.where(effects.diagonal() > 0, _RIDGE * effects.diagonal(), strength))) / strength
+    effects, space = _effects(functional, state), functional.model.domain
+    assert isinstance(space, ProductSpace)
+    sizes = space.gather_numbers(functional.model.sizes(state.x))
+    acts = effects.diagonal() ** 0.5 * sizes > 100 * functional.rounding
+    effects *= np.outer(acts, acts)
+    return (
+        effects
+        + np.diag(np.where(effects.diagonal() > 0, _RIDGE * effects.diagonal(), (state.misfit / sizes) ** 2 + 1e-300))
+    ) / strength
 
 
 def _pilot(fit: Fit, rule: Rule, options: dict[str, Any]) -> Result:
@@ -195,9 +219,9 @@ def _pilot(fit: Fit, rule: Rule, options: dict[str, Any]) -> Result:
         return stopped.result
 
 
-def _resumed(method: Method, x: Array, alpha: float) -> Method:
+def _resumed(method: Method, x: Array, alpha: float, signal: float) -> Method:
     """At a large α loose numbers could run far off to stand in for the fields, so it goes on from near the end."""
-    warm: dict[str, Any] = {"start": x, "first_alpha": 10 * alpha} if 0 < alpha < np.inf else {}
+    warm: dict[str, Any] = {"start": x, "first_alpha": 10 * alpha, "signal": signal} if 0 < alpha < np.inf else {}
     if isinstance(method, Default):
         return replace(method, smooth=replace(method.smooth, **warm))
     return replace(method, **warm) if isinstance(method, Ramlau) else method

@@ -18,10 +18,11 @@ from fem_inverse.core.errors import InputError
 from fem_inverse.core.matrices import BlockMap, multiply, shell_matrix
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.parallel import anywhere
+from fem_inverse.core.tabulation import Tabulation
 from fem_inverse.fem import compat, forms
 from fem_inverse.fem.dirichlet import Boundary, Dirichlet, pieces_of
 from fem_inverse.fem.domain import Domain, as_domain
-from fem_inverse.fem.elements import FunctionSpace, Part, is_discontinuous, is_nodal
+from fem_inverse.fem.elements import FunctionSpace, Part, is_discontinuous, is_nodal, total_count
 from fem_inverse.fem.equation import Equation
 from fem_inverse.fem.inputs import sources, watching
 from fem_inverse.fem.observation import Observation
@@ -33,6 +34,8 @@ from fem_inverse.models.unknowns import Field, Unknown
 from fem_inverse.priors.prior import Prior
 
 HIGHEST_DEGREE = 20
+# The work around each solve takes about as long as solving for a state of this size.
+_OVERHEAD = 3000
 
 
 def experiments_of(*arguments: list[Any]) -> list[tuple[Any, ...]]:
@@ -189,8 +192,10 @@ class FormModel(Operator):
         followed += sources(self._observed, tuple(each.symbol for each in varied))
         self.watch = watching(self.geometry.mesh, followed, self._restart)
         shape = (self.range.local_size, self.domain.local_size)
+        per_column = total_count(self.space) / _OVERHEAD
+        self._tabulation = table = Tabulation(self.domain, self.range, self._tangent, self._transposed, per_column)
         self._matrix = self.own(
-            shell_matrix(self.comm, shape, _for_vectors(self._tangent), _for_vectors(self._transposed))
+            shell_matrix(self.comm, shape, _for_vectors(table.forward), _for_vectors(table.backward))
         )
         self._background: Array | None = None
 
@@ -206,6 +211,7 @@ class FormModel(Operator):
     def _restart(self) -> None:
         self._at = self._background = None
         self._seen.forget()
+        self._tabulation.forget()
         for equation in self.equations:
             equation.restart()
         for start in self._starts:
@@ -222,6 +228,8 @@ class FormModel(Operator):
 
     def _take(self, x: Array, *others: Variable) -> None:
         self.parameters.take(x)
+        if not self.is_linear:
+            self._tabulation.forget()
         changed = [self._state, *self.parameters.variables, *others]
         for equation in self.equations:
             equation.forget(changed)

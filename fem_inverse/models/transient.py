@@ -16,7 +16,6 @@ from fem_inverse.core.errors import InputError, require_positive
 from fem_inverse.core.history_space import HistorySpace
 from fem_inverse.core.parallel import joined, same_everywhere
 from fem_inverse.core.table_space import TableSpace
-from fem_inverse.core.tabulation import Tabulation
 from fem_inverse.fem import forms
 from fem_inverse.fem.dirichlet import EVERYWHERE, Dirichlet
 from fem_inverse.fem.domain import Domain
@@ -38,8 +37,6 @@ from fem_inverse.records.fit import FitRecord
 
 # By default a history has at least, and at most, so many spans.
 _FEWEST_SPANS, _MOST_SPANS = 12, 200
-# The work around each stage takes about as long as solving for a state of this size.
-_OVERHEAD = 3000
 
 
 class TransientProblem(FormModel):
@@ -117,8 +114,6 @@ class TransientProblem(FormModel):
             require_positive("the tolerance", tolerance),
         )
         self._grid: TimeGrid | None = None
-        per_column = total_count(self.space) / _OVERHEAD
-        self._tabulation = Tabulation(self.domain, self.range, self._sweep_forward, self._sweep_back, per_column)
 
     @property
     def steps(self) -> Array:
@@ -200,9 +195,8 @@ class TransientProblem(FormModel):
         return self._choice.readings(x)
 
     def _use(self, grid: TimeGrid, x: Array) -> None:
-        if grid is not self._grid or not self.is_linear:
-            self._tabulation.forget()
         if grid is not self._grid:
+            self._tabulation.forget()
             self._grid, self._stencils, self._background = grid, grid.stencils(self.times), None
             self._steppers = [Stepper(each, grid, self._base, self._shift, self._move_to) for each in self.equations]
             for equation in self.equations:
@@ -257,18 +251,11 @@ class TransientProblem(FormModel):
         start = self._start(experiment)
         return stepper.backwards(start, self._room) if backwards else stepper.run(start)
 
-    def _tangent(self, block: Array) -> Array:
-        return self._tabulation.forward(block)
-
-    def _transposed(self, block: Array) -> Array:
-        return self._tabulation.backward(block)
-
     def _restart(self) -> None:
         super()._restart()
         self._choice.doubt()
-        self._tabulation.forget()
 
-    def _sweep_forward(self, block: Array) -> Array:
+    def _tangent(self, block: Array) -> Array:
         changes, width = self.parameters.changes(block), block.shape[1]
         table = np.zeros((len(self.times), len(self.equations), self._seen.size, width))
         self._keep(True)
@@ -285,7 +272,7 @@ class TransientProblem(FormModel):
         self._sweeps += 1
         return self._untabled(table)
 
-    def _sweep_back(self, block: Array) -> Array:
+    def _transposed(self, block: Array) -> Array:
         table, gradient = self._tabled(block), Gradient(self.parameters, width := block.shape[1])
         self._keep(self._sweeps > 0 or width > 1)
 

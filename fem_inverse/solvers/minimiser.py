@@ -60,10 +60,11 @@ class Minimiser(Owner, ABC):
         accuracy: The share to which a misfit is worth meeting.
         exact: Whether every minimiser is found to full tolerance, even one that only starts the next.
         guess_is_allowed: Whether `start` may stand as the solution.
+        signal: The misfit that there was to begin with, if an earlier fit has taken most of it from `start`.
     """
 
     problem: Setting
-    linf = False
+    linf, signal = False, 0.0
     ratio, accuracy, exact, guess_is_allowed = 0.0, 1e-6, True, True
 
     @property

@@ -114,6 +114,8 @@ def laplace(result: Result, *, noise: float | None = None, rank: int | None = No
         )
     result.warnings += [warning for warning in warnings if warning not in result.warnings]
     weights = space.weights * (result.model.recorded if isinstance(result.model, HasRecord) else 1)
+    if isinstance(space, ProductSpace):  # the unknowns have different units
+        weights = space.placed(space.fields[0], weights[space.spans[space.fields[0]]])
     square, volume = total(space.comm, np.array([weights @ deviation**2, weights.sum()]))
     result.details["uncertainty"] = {
         "noise": noise,

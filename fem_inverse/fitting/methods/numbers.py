@@ -54,8 +54,7 @@ class OnlyNumbers(Method):
         return Outcome(choice, functional, self._history, details | self.term.facts() | {"work": dict(functional.work)})
 
     def _minimised(self, term: DataTerm, state: State) -> tuple[State, str | None]:
-        is_logarithm = np.array([each.positive for each in self._functional.model.declared().values()])
-        fit = NumberFit(self._functional, term, is_logarithm)
+        fit = NumberFit(self._functional, term)
         state, done = fit.minimised(state)
         self._history += fit.history
         return state, None if done else fit.failure or None

@@ -35,7 +35,7 @@ PAPER_TAU, _PAPER_RATIO = 5.0, 0.7
 
 @dataclass(frozen=True)
 class Ramlau(Method):
-    """The fields are the arguments of `fit_nonlinear` that have these names."""
+    """The fields are the arguments of `fit_nonlinear` that have these names; `signal` is the minimiser's."""
 
     name: str = "auto"
     tolerance: float = 1e-7
@@ -45,6 +45,7 @@ class Ramlau(Method):
     first_alpha: float | None = None
     source_norm: float | None = None
     start: Any = None
+    signal: float = 0.0
 
     def __post_init__(self) -> None:
         if self.name not in METHODS:
@@ -91,5 +92,5 @@ class Ramlau(Method):
         convex = minimiser.convex_alpha(self.name not in ("auto", "t") or self.as_printed or bilinear)
         given = None if continues else rule.fixed_alpha
         minimiser.first_alpha = self.first_alpha or given or convex / (minimiser.ratio if self.as_printed else 1)
-        minimiser.guess_is_allowed = self.start is None
+        minimiser.guess_is_allowed, minimiser.signal = self.start is None, self.signal
         return minimiser

@@ -132,7 +132,7 @@ def too_far(point: Point, noise: float) -> list[str]:
 
 def least_noise(path: Path) -> float:
     """What the model's own error leaves at any rate."""
-    return path.problem.model.least_noise * path.start.misfit
+    return path.problem.model.least_noise * max(path.start.misfit, path.minimiser.signal)
 
 
 def tangent_system(path: Path) -> DualSystem:

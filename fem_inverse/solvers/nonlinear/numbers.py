@@ -9,6 +9,7 @@ import numpy as np
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.journal import Stage
 from fem_inverse.core.parallel import joined_on_root, on_root, triangle
+from fem_inverse.core.product_space import ProductSpace
 from fem_inverse.solvers.loop import Iteration, iterate
 from fem_inverse.solvers.nonlinear.functional import Functional, State
 from fem_inverse.solvers.nonlinear.sequential import Term
@@ -23,28 +24,37 @@ _RIDGE = 1e-6
 _STRIDE = 1.5
 # The share of its first value from which a number may change its sign.
 _NEAR_ZERO = 1e-4
-_MOST_TRIALS = 25
+_MOST_TRIALS, _GAIN = 25, 0.97
 
 
 class NumberFit(Iteration[State]):
-    """All the unknowns are numbers. `is_logarithm` marks those that the vector has as logarithms."""
+    """It moves the model's numbers, and leaves any fields as they are."""
 
     most_steps = 200
 
-    def __init__(self, functional: Functional, term: Term, is_logarithm: Array) -> None:
-        self.functional, self.term, self.comm, self._is_logarithm = functional, term, functional.comm, is_logarithm
-        self._units = np.eye(len(is_logarithm))[functional.domain.owned]
+    def __init__(self, functional: Functional, term: Term) -> None:
+        self.functional, self.term, self.comm = functional, term, functional.comm
+        space, declared = functional.model.domain, functional.model.declared()
+        assert isinstance(space, ProductSpace)
+        self._is_logarithm = np.array([declared[name].positive for name in space.numbers])
+        self._units, self._gather = space.number_units(), space.gather_numbers
         self._radius, self.failure = np.inf, "the numbers did not settle"
 
     def minimised(self, state: State) -> tuple[State, bool]:
         stage = Stage(self.comm, "numbers", lambda: [self._value(state)], x=self.functional.domain.labels)
         return iterate(self, state, stage)
 
+    def approached(self, state: State) -> State:
+        """Only the steps that gain much. Later ones would have the numbers stand in for the fields."""
+        while not self.is_done(state) and (following := self.step(state)) and following.misfit < _GAIN * state.misfit:
+            state = following
+        return state
+
     def _value(self, state: State) -> float:
         return self.term.misfit(self.functional, state.fitted) ** 2
 
     def is_done(self, state: State) -> bool:
-        functional, gather = self.functional, self.functional.domain.gather
+        functional, gather = self.functional, self._gather
         self._slopes = functional.tangent(state.x, self._units) * functional.used[:, None]
         weights = functional.weights * self.term.factors(functional, state.fitted) * functional.binding(state.fitted)
         self._triangle = triangle(
