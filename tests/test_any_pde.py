@@ -242,3 +242,17 @@ def test_synthetic_noise_on_a_field_from_another_mesh_is_measured_truly():
     with PDEProblem(square(11), poisson, degree=2) as model, PDEProblem(square(15), poisson, degree=2) as fine:
         result = fi.fit_l2(model, fi.simulate(fine, lambda x: x[0], noise=1e-3, like=model))
     assert result.details["noise_level"] == pytest.approx(1e-3, rel=0.15)
+
+
+def test_a_load_is_found_where_nothing_holds_the_state():
+    def insulated(u, m, v):
+        return (dot(grad(u), grad(v)) - m * v) * dx
+
+    with PDEProblem(square(12), insulated, scattered(40), dirichlet={}, prior="l2") as model:
+        values = np.cos(np.pi * scattered(40)[:, 0]) / np.pi**2
+        result = fi.fit_l2(model, values, noise=1e-3)
+        assert result.error(lambda x: np.cos(np.pi * x[0])) < 0.15
+        assert not any("misses a sum" in warning for warning in result.warnings)
+        assert any("was found misses a sum" in each for each in fi.fit_l2(model, values, noise=1e-3, lower=0).warnings)
+        with pytest.raises(fi.EvaluationError, match="sums to zero"):
+            model(1.0)

@@ -78,10 +78,8 @@ def test_a_fit_shortens_a_step_that_is_too_long_for_the_noise_or_says_so():
         result = fi.fit_l2(model, values)
         assert abs(result.unknowns["k"] - 2) < 3 * result.deviations["k"] < 3e-4
         assert result.details["time_error"] < 1e-5
-        assert (
-            relative(model.state(result.solution, time=0.05).x.array.max(initial=0), np.exp(-0.1 * np.pi**2)) < 1e-3
-            or WORLD.size > 1
-        )
+        peak = WORLD.allreduce(model.state(result.solution, time=0.05).x.array.max(), max)
+        assert peak == pytest.approx(np.exp(-0.1 * np.pi**2), rel=1e-3)
         with pytest.warns(fi.Caution, match="time steps leave an error"):
             fi.fit_l2(coarse, values, noise=2e-5)
 
@@ -117,19 +115,24 @@ def test_a_history_at_the_boundary_is_linear_and_comes_back():
         result = fi.fit_l2(model, warmed([X], times[:, None]) - np.e, noise=1e-4)
         assert model.is_linear and result.details["method"] == "working-set"
         assert relative(result.unknowns["end"](times[1:-1]), np.exp(times[1:-1]) - np.e) < 5e-3
-        assert model.equations[0].factorisations <= 3  # one for each step that was tried
+        assert model.equations[0].factorisations == 2 + np.log2(len(model.steps) / 20)  # one for each step tried
 
 
 @pytest.mark.slow
-def test_a_conductivity_is_found_beside_a_start_that_is_guessed_zero():
-    times, points = np.linspace(0.01, 0.1, 10), np.linspace(0.1, 0.9, 7)
+def test_a_conductivity_is_found_beside_an_even_guess_of_the_start_in_any_units():
+    times, points, found = np.linspace(0.01, 0.1, 10), np.linspace(0.1, 0.9, 7), []
     exact = sum(np.outer(np.exp(-0.4 * (n * np.pi) ** 2 * times), np.sin(n * np.pi * points)) / n for n in (1, 2))
-    with rod(
-        times, cells=12, points=points, unknown={"k": Scalar(1.0, positive=True), "start": Field()}, initial="start"
-    ) as model:
-        result = fi.fit_l2(model, exact + 1e-3 * np.random.default_rng(0).normal(size=exact.shape))
-        assert abs(result.unknowns["k"] - 0.4) < 3 * result.deviations["k"] < 0.01
-        assert result.error({"start": lambda x: arch(x) + np.sin(2 * np.pi * x[0]) / 2})["start"] < 0.12
+    values = exact + 1e-3 * np.random.default_rng(0).normal(size=exact.shape)
+    for length, unit, degree, level in ((1e-9, 1e-30, 1e12, 2.93e14), (1.0, 1.0, 1.0, 0.0)):
+        mesh = dolfinx.mesh.create_interval(WORLD, 12, [0, length])
+        unknown = {"k": Scalar(unit, positive=True), "start": Field(guess=level)}
+        options = {"unknown": unknown, "initial": "start", "dirichlet": {"boundary": level}, "degree": 2}
+        with TransientProblem(mesh, heat, points * length, times * length**2 / unit, **options) as model:
+            result = fi.fit_l2(model, values * degree + level)
+            found.append([result.unknowns["k"] / unit, result.deviations["k"] / unit])
+    assert abs(found[1][0] - 0.4) < 3 * found[1][1] < 0.01
+    assert found[0] == pytest.approx(found[1], rel=1e-4)
+    assert result.error({"start": lambda x: arch(x) + np.sin(2 * np.pi * x[0]) / 2})["start"] < 0.12
 
 
 @given(st.lists(st.floats(1e-6, 1e3), min_size=1, max_size=8))

@@ -63,6 +63,8 @@ class Equation(Owner):
         values: This rank's entries of the state that was found last.
         sources: The values of the user's constants and functions. After a change in them, call `restart`.
         keeps: Whether what is assembled and factorised is worth keeping, as the variables will come back.
+        forgives: Whether a load that was in balance may stray from it unremarked, as in a fit's trial steps.
+        imbalance: The greatest share by which one has, since this was last set to zero.
     """
 
     def __init__(
@@ -96,14 +98,14 @@ class Equation(Owner):
         self.systems = self.own(Memo(among(variables, jacobian), self._factorised, allowance))
         self.is_linear, self._switches = state not in self.systems.variables, forms.switches(form, state.symbol)
         self._newtons: dict[str, Newton] = {}
-        self.factorisations, self.keeps = 0, False
+        self.factorisations, self.keeps, self.forgives, self.imbalance = 0, False, False, 0.0
         self.restart()
 
     def restart(self) -> None:
         self.dirichlet.restart()
         self.load.forget()
         self.systems.forget()
-        self.values, self._proven = np.zeros(len(self._free)), False
+        self.values, self._proven, self._was_balanced = np.zeros(len(self._free)), False, False
 
     def forget(self, changed: Sequence[Variable]) -> None:
         """Free what was kept for their old values."""
@@ -222,7 +224,9 @@ class Equation(Owner):
             return
         share = system.imbalance(residual, self._residual(self._lift))
         self.state.set(values)
-        if share > _NEARLY_BALANCED:
+        self._was_balanced |= share <= _NEARLY_BALANCED
+        self.imbalance = max(self.imbalance, share)
+        if share > _NEARLY_BALANCED and not (self.forgives and self._was_balanced):
             vector = " (for a body, its forces and their moments; for a flow, what enters and leaves)"
             raise EvaluationError(
                 "with no Dirichlet value, Robin term or reaction, the PDE has a solution only if its load sums to "
@@ -231,7 +235,17 @@ class Equation(Owner):
             )
         level = "the level of a part of u, or a rigid motion" if shape_of(self.space) else "the level of u"
         caution(self.comm, f"Nothing in the PDE fixes {level}, so the solution of mean zero was taken.")
-        if share > _BALANCED:
+        if not self.forgives:
+            self.tell_of_imbalance()
+
+    def tell_of_imbalance(self) -> None:
+        if self.imbalance > _NEARLY_BALANCED:
+            caution(
+                self.comm,
+                f"The load that was found misses a sum of zero by {self.imbalance:.1%}, which was taken off evenly. No "
+                "real load can do that; give a Dirichlet value, or write the unknown so that its load is in balance.",
+            )
+        elif self.imbalance > _BALANCED:
             caution(self.comm, "The PDE's load misses a sum of zero by under 0.1%, which was taken off evenly.")
 
     @property

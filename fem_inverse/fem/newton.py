@@ -29,7 +29,7 @@ class Newton(Owner):
 
     Args:
         residual, system: Give those of a state. `system` is only asked of the state that `residual` had last.
-        search: PETSc's name of the line search. `PETSC_OPTIONS` under the prefix newton_ override it.
+        search: PETSc's name of the line search. `PETSC_OPTIONS` under the prefix nonlinear_ override it.
     """
 
     def __init__(
@@ -40,13 +40,13 @@ class Newton(Owner):
         jacobian = self.own(shell_matrix(comm, (size, size), self._image, self._image))
         self._x, image = (self.own(vector) for vector in jacobian.createVecs())
         self._snes = snes = self.own(PETSc.SNES().create(comm))
-        snes.setOptionsPrefix("newton_")
+        snes.setOptionsPrefix("nonlinear_")
         snes.setFunction(self._function, image)
         snes.setJacobian(lambda *_: None, jacobian)
         options = {"snes_linesearch_type": search, "snes_max_it": _MOST_STEPS, "snes_max_funcs": 10**6, "snes_stol": 0}
         # Before 3.24, PETSc cuts every step to a length of 1e8, whatever its unit.
         options |= {"snes_linesearch_maxstep": 1e300} if PETSc.Sys.getVersion() < (3, 24) else {}
-        with default_options("newton_", options | {"ksp_type": "preonly", "pc_type": "python"}), Owner() as scope:
+        with default_options("nonlinear_", options | {"ksp_type": "preonly", "pc_type": "python"}), Owner() as scope:
             snes.setFromOptions()
             scope.own(scope.own(snes.getKSP()).getPC()).setPythonContext(Shell(self._step, self._step))
         snes.setConvergenceTest(self._verdict)

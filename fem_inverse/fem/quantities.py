@@ -55,7 +55,7 @@ class Slope(Owner):
         tall = column[:, None]
         return Slope(lambda row: tall * row, lambda block: tall.T @ block, total(comm, len(column)))
 
-    def cost(self) -> float:
+    def cost(self, budget: float) -> float:
         return 8 * self._numbers + 10_000
 
 

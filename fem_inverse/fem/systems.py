@@ -19,8 +19,8 @@ from fem_inverse.fem.elements import FunctionSpace, is_mixed, shape_of
 from fem_inverse.fem.null_spaces import ROUNDING, MeanZero, Motions, pin, rigid_motions
 from fem_inverse.fem.spaces import solver_options
 
-# Each instance of MUMPS takes a few of MPI's 2,048 communicators. Counted as this large, a model keeps about a hundred.
-_LEAST_MUMPS_BYTES = 2e6
+# Each instance of MUMPS takes a few of MPI's 2,048 communicators, so a model keeps no more than these.
+_MOST_MUMPS = 64
 _BALANCING_PASSES = 6
 
 
@@ -88,7 +88,7 @@ class System(Owner):
         self.symmetric = symmetric
         fill = 12 * self.matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
         fill *= 2 + (self.matrix.getSize()[0] ** (0, 0.2, 0.35)[space.mesh.topology.dim - 1]) * (2 - symmetric)
-        self._bytes = fill + (_LEAST_MUMPS_BYTES if self.solver.uses_mumps else 50_000)
+        self._bytes = fill + 50_000
 
     def _tell_of_motions(self) -> None:
         """Multigrid's coarse levels must hold the rigid motions."""
@@ -100,8 +100,8 @@ class System(Owner):
                 vector.array_w[:] = motion
             self.matrix.setNearNullSpace(scope.own(PETSc.NullSpace().create(vectors=vectors, comm=self.matrix.comm)))
 
-    def cost(self) -> float:
-        return self._bytes
+    def cost(self, budget: float) -> float:
+        return max(self._bytes, budget / _MOST_MUMPS * self.solver.uses_mumps)
 
     def solve(self, block: Array, transpose: bool = False) -> Array:
         solver, transpose = self.floating or self.solver, transpose and not self.symmetric

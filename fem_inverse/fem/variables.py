@@ -67,8 +67,8 @@ def load(variables: Iterable[Variable]) -> None:
 
 
 class Keepable(Protocol):
-    def cost(self) -> float:
-        """Roughly its bytes over all ranks, the same on each."""
+    def cost(self, budget: float) -> float:
+        """What it takes of a budget of bytes, over all ranks and the same on each."""
 
 
 Kept = TypeVar("Kept", bound=Keepable)
@@ -78,10 +78,10 @@ class Allowance:
     """The bytes that a model's memos may still take."""
 
     def __init__(self, size: float) -> None:
-        self.left = self._size = size
+        self.left = self.size = size
 
     def resize(self, size: float) -> None:
-        self.left, self._size = self.left + size - self._size, size
+        self.left, self.size = self.left + size - self.size, size
 
 
 class Memo(Owner, Generic[Kept]):
@@ -92,7 +92,7 @@ class Memo(Owner, Generic[Kept]):
         self._kept: dict[Hashable, Kept] = {}
         self._last: Kept | None = None
         self._last_key: Hashable = None
-        self.is_full = False
+        self.is_full, self._spent = False, 0.0
 
     def _key(self) -> Hashable:
         return tuple(variable.mark for variable in self.variables)
@@ -121,9 +121,10 @@ class Memo(Owner, Generic[Kept]):
         item = self._last
         assert item is not None
         if keep and self.variables and not self.is_full:
-            self.is_full = item.cost() > self._allowance.left
+            cost = item.cost(self._allowance.size)
+            self.is_full = cost > self._allowance.left
             if not self.is_full:
-                self._allowance.left -= item.cost()
+                self._allowance.left, self._spent = self._allowance.left - cost, self._spent + cost
                 self._kept[key], self._last, self._last_key = item, None, None
         return item
 
@@ -137,7 +138,7 @@ class Memo(Owner, Generic[Kept]):
         """If it depends on any of `changed`; by default, at any rate."""
         if changed is not None and not any(variable in self.variables for variable in changed):
             return
-        self._allowance.left += sum(item.cost() for item in self._kept.values())
+        self._allowance.left, self._spent = self._allowance.left + self._spent, 0.0
         self._owned = [] if self._last is None else [self._last]
         for item in self._kept.values():
             assert isinstance(item, Owner)

@@ -65,7 +65,7 @@ def report_numbers(result: Result, term: DataTerm, centre: Array | None = None) 
     covariance = inverse * noise**2 * squares / (share or 1.0)
     shift = np.zeros(len(names))
     if centre is not None and isinstance(result.prior, Joint) and result.alpha < np.inf:
-        shift = inverse @ (result.alpha * result.prior.tether @ (x - space.gather_numbers(centre)))
+        shift = inverse @ (result.alpha * np.asarray(result.prior.tether) @ (x - space.gather_numbers(centre)))
     elif centre is not None:
         shift = inverse @ total(space.comm, slopes.T @ (weights * residual))  # the fit has left them at the centre
     freed = result.solution + space.number_units() @ shift

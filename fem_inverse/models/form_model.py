@@ -19,6 +19,7 @@ from fem_inverse.core.matrices import BlockMap, multiply, shell_matrix
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.parallel import anywhere
 from fem_inverse.core.tabulation import Tabulation
+from fem_inverse.core.watch import current_call
 from fem_inverse.fem import compat, forms
 from fem_inverse.fem.dirichlet import Boundary, Dirichlet, pieces_of
 from fem_inverse.fem.domain import Domain, as_domain
@@ -96,6 +97,7 @@ class FormModel(Operator):
         self._state, self._test = Variable(SymbolicFunction(self.space, name="u")), ufl.TestFunction(self.space)
         self._allowance = Allowance(memory)
         self._at: Array | None = None
+        self._fitted: Array | None = None
         self.equations, self._starts = [], list[Dirichlet]()
 
     def _declare(
@@ -222,6 +224,9 @@ class FormModel(Operator):
         x = self.entries(parameter)
         if anywhere(self.comm, self._at is None or not np.array_equal(self._at, x)):
             self._at = None
+            is_fitted = not anywhere(self.comm, self._fitted is None or not np.array_equal(self._fitted, x))
+            for equation in self.equations:
+                equation.forgives, equation.imbalance = is_fitted or current_call.get() is not None, 0.0
             with noting(self.warnings):
                 self._readings = self._predict(x)
             self._at = x
@@ -304,6 +309,13 @@ class FormModel(Operator):
             if len(found) == 1 and not isinstance(truth, Mapping)
             else {name: found[name] for name in (truth if isinstance(truth, Mapping) else found)}
         )
+
+    def sharpen(self, x: Array, errors: Array, noise: float) -> bool:
+        self._fitted = x.copy()
+        self._solve(x)
+        for equation in self.equations:
+            equation.tell_of_imbalance()
+        return False
 
     def declared(self) -> dict[str, Unknown]:
         return {name: each.declared for name, each in self.parameters.each.items()}

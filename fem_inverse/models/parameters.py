@@ -333,7 +333,7 @@ class Gradient:
 
 def function_space(mesh: dolfinx.mesh.Mesh, given: Any, name: str) -> FunctionSpace:
     """From a space on this mesh, or an element."""
-    if not isinstance(given, FunctionSpace):
+    if not isinstance(given, dolfinx.fem.FunctionSpace):
         try:
             return dolfinx.fem.functionspace(mesh, given)
         except (TypeError, ValueError, AttributeError, RuntimeError) as error:

@@ -94,7 +94,7 @@ class PDEProblem(FormModel):
                 self._add_equation(forms.require_residual(form, self._test), boundary)
             self._finish(observation)
             self._seen.keeps = len(experiments) > 1
-            self.is_linear = self.is_linear and self._solves_for_any()
+            self.is_linear = self.is_linear and self._solves_at_zero()
 
     def _range(self, observation: Observation, count: int) -> Any:
         if count == 1:
@@ -104,12 +104,10 @@ class PDEProblem(FormModel):
         split = count, observation.components
         return TableSpace(self.comm, table.places, columns=count * observation.components, split=split)
 
-    def _solves_for_any(self) -> bool:
-        """Where nothing holds the state, a load that the unknown puts out of balance has no solution."""
+    def _solves_at_zero(self) -> bool:
+        """The linear solvers start from there."""
         try:
             self._solve(self.domain.vector(0.0))
-            if any(equation.system.floating for equation in self.equations):
-                self._solve(self.sizes(self.domain.vector(0.0)) * (2 + self.domain.random(0)))
         except EvaluationError:
             return False
         self._offer_state_equation()

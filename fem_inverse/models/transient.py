@@ -301,7 +301,7 @@ class TransientProblem(FormModel):
 
     def sharpen(self, x: Array, errors: Array, noise: float) -> bool:
         with noting(self.warnings):
-            return self._choice.sharpen(x, errors, noise)
+            return super().sharpen(x, errors, noise) or self._choice.sharpen(x, errors, noise)
 
     def facts(self) -> dict[str, Any]:
         return {"time_steps": len(self.steps), "time_step": float(self.steps.max()), "time_error": self._choice.error}
