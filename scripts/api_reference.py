@@ -16,11 +16,11 @@ Import each name from `fem_inverse`. Every rank must make a call that is marked 
 SECTIONS = {
     "Reading files": ("io.mesh", "io.sensors", "io.site", "io.logs", "io.nuclear", "fem.domain", "records.scan"),
     "Checks and errors": ("models.checks", "core.errors"),
-    "Models": ("models", "pipelines"),
+    "Models": ("models", "fem.measures", "pipelines"),
     "Fits and results": ("fitting", "solvers", "io.checkpoint"),
     "Priors": ("priors", "core.sparse"),
     "Uncertainty": ("uncertainty",),
-    "Operators and spaces": ("core", "fem.spaces"),
+    "Operators and spaces": ("core", "fem.lagrange"),
 }
 
 
