@@ -1,10 +1,11 @@
 """Numbers, and several unknowns at once: their fits and their error bars."""
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
 import scipy.optimize
-from support import SELF, WORLD, relative, scattered, square
+from support import SELF, WORLD, readings, relative, scattered, square, table
 from ufl import dot, dx, grad
 
 import fem_inverse as fi
@@ -118,6 +119,7 @@ def test_every_fit_and_prior_takes_a_number_and_a_field(options):
     with rod({"g": Scalar(0.0), "f": Field()}, heated, dirichlet={"xmin": "g", "xmax": 0}) as model:
         result = fi.fit(model, bowed(X) + 0.003 * NOISE, **options)
         errors = result.error({"g": 2, "f": lambda x: np.pi**2 * np.sin(np.pi * x[0])})
+        assert 0 < result.deviations["g"] < 0.01
         assert errors["g"] < 0.01 and errors["f"] < (0.5 if "weighting" in options else 0.25)  # that favours the ends
 
 
@@ -126,6 +128,45 @@ def test_a_number_is_fitted_in_full_where_the_guess_of_the_field_is_right():
         values = 2 * (1 - X) + 0.01 * NOISE
         result = fi.fit_l2(model, values, noise=0.02)
         assert abs(result.unknowns["g"] - values @ (1 - X) / np.sum((1 - X) ** 2)) < 0.1 * result.deviations["g"]
+
+
+def test_a_sharp_field_keeps_its_step_beside_a_smooth_one():
+    def two_rods(u, m, v):
+        return heated(u[0], {"f": m["step"]}, v[0]) + heated(u[1], {"f": m["wave"]}, v[1])
+
+    truth, errors = {"step": lambda x: 10.0 * (x[0] > 0.5), "wave": lambda x: 10 * np.sin(np.pi * x[0])}, []
+    stepped = 1.25 * X - 5 * (X - 0.5).clip(0) ** 2
+    values = np.column_stack([stepped + 1e-3 * NOISE, 10 * np.sin(np.pi * X) / np.pi**2 + 1e-3 * NOISE[::-1]])
+    for prior in ("h1", "tv"):
+        mesh, unknown = (
+            dolfinx.mesh.create_unit_interval(WORLD, 30),
+            {"step": Field(("DG", 0), prior=prior), "wave": Field()},
+        )
+        with PDEProblem(mesh, two_rods, X, state=("Lagrange", 2, (2,)), unknown=unknown) as model:
+            result = fi.fit_l2(model, values, noise=1e-3)
+            errors.append(np.median(np.abs(result.solution - model.entries(truth))[:30]))
+    assert errors[1] < errors[0] / 2 and result.error(truth)["wave"] < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+@pytest.mark.parametrize("is_mixed", [False, True], ids=["Raviart-Thomas", "mixed"])
+def test_a_field_may_have_any_elements(is_mixed, shared_path, no_pictures):
+    parts = [basix.ufl.element("P", "triangle", 1), basix.ufl.element("DG", "triangle", 1)]
+    element, points = (
+        basix.ufl.mixed_element(parts) if is_mixed else basix.ufl.element("RT", "triangle", 1),
+        scattered(30),
+    )
+    with PDEProblem(
+        square(4), lambda u, m, v: dot(u - m, v) * dx, points, state=("DG", 1, (2,)), unknown=Field(element, guess=1.0)
+    ) as model:
+        assert fi.check_adjoint(model) < 1e-10 and relative(readings(model, model.default_point()), 1.0) < 1e-10
+        result = fi.fit_l2(model, 2 * points + 1, noise=1e-3)
+        assert result.error(lambda x: 2 * x[:2] + 1) < 0.1
+        result.save(shared_path)
+        assert len(np.unique(np.concatenate(WORLD.allgather(model.domain.labels())))) == model.domain.size
+    written = table(shared_path / "solution.csv")
+    assert np.median(np.abs(written["value_2"] - 2 * written["y"] - 1)) < 0.05
 
 
 def plate(u, m, v):

@@ -8,6 +8,7 @@ from typing import TypeAlias
 import basix
 import dolfinx
 import numpy as np
+import ufl
 
 from fem_inverse.core.arrays import Array
 
@@ -30,6 +31,11 @@ def is_nodal(space: FunctionSpace) -> bool:
 
 def is_discontinuous(space: FunctionSpace) -> bool:
     return bool(space.ufl_element().discontinuous)
+
+
+def may_jump(space: FunctionSpace) -> bool:
+    """Whether any component may differ on the two sides of a facet."""
+    return any(part.space.ufl_element().sobolev_space != ufl.H1 for part in Part(space).leaves())
 
 
 def shape_of(space: FunctionSpace) -> tuple[int, ...]:

@@ -27,6 +27,7 @@ from fem_inverse.fem.elements import (
     degree_of,
     is_discontinuous,
     is_nodal,
+    may_jump,
     own_cells,
     owned_count,
     shape_of,
@@ -48,6 +49,8 @@ class LagrangeSpace(Space):
     """
 
     points: Array
+    # Whether its entries are the function's values at `points`.
+    holds_values = True
 
     def __init__(
         self,
@@ -57,30 +60,38 @@ class LagrangeSpace(Space):
         solver: str = "auto",
         smooth: bool = False,
     ) -> None:
-        if not is_nodal(space):
-            raise InputError(
-                "a field needs Lagrange elements, continuous or not and of any shape; give each part of a mixed "
-                "field as an unknown of its own, and a flux as a vector"
-            )
         mesh, self.space, self.smooth, self.geometry = domain.mesh, space, smooth, domain
         self.group = group = region if region is None or isinstance(region, Group) else domain.region(region)
         self.is_whole, self._width = group is None, space.dofmap.index_map_bs
+        self._require_element()
         self._confine(group)
         self.solver_options = options = solver_options(space, solver, symmetric=True)
 
         matrix = assemble(self._integral(ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))))
-        volume = total(mesh.comm, multiply(matrix, np.ones(len(self.inside))).sum())
+        one = self.whole_vector(1.0)
+        volume = total(mesh.comm, one @ multiply(matrix, one))
         # The scaled diagonal lumps the mass with positive weights at any degree.
         with Owner() as scope:
             diagonal = scope.own(matrix.getDiagonal()).array_r[self.inside]
-        nodes = space.tabulate_dof_coordinates()[: len(self.inside) // self._width, : domain.dimension]
-        points = np.repeat(nodes, self._width, axis=0)[self.inside]
-        super().__init__(mesh.comm, diagonal * volume / total(mesh.comm, diagonal.sum()), points)
+        scale = volume / total(mesh.comm, diagonal @ one[self.inside] ** 2)
+        super().__init__(mesh.comm, diagonal * scale, self._entry_points()[self.inside])
         options = options if options["ksp_type"] == "preonly" else ksp_options.krylov("cg", "jacobi")
         self.mass = self.metric = self.own(SparseMetric(self.restricted(matrix, rows=True), options))
         self.missing_dimensions = int(self._on_facets)
-        self.length = (volume / self._width) ** (1 / max(domain.dimension - self._on_facets, 1))
-        self.has_neighbours, self.fills_grid = True, self._width == 1 and not self._on_facets
+        self.length = float(volume / np.prod(shape_of(space))) ** (1 / max(domain.dimension - self._on_facets, 1))
+        self.has_neighbours, self.fills_grid = True, self.holds_values and self._width == 1 and not self._on_facets
+
+    def _require_element(self) -> None:
+        if not is_nodal(self.space):
+            raise InputError("a LagrangeSpace needs Lagrange elements that are not mixed")
+
+    def _entry_points(self) -> Array:
+        nodes = self.space.tabulate_dof_coordinates()[: len(self.inside) // self._width, : self.geometry.dimension]
+        return np.repeat(nodes, self._width, axis=0)
+
+    def whole_vector(self, values: Any) -> Array:
+        # This rank's entries of the whole DOLFINx space.
+        return interpolated(self.space, values)
 
     def _confine(self, group: Group | None) -> None:
         space, dimension = self.space, self.geometry.dimension
@@ -125,7 +136,7 @@ class LagrangeSpace(Space):
             normal = ufl.FacetNormal(mesh)
             u, v = (ufl.dot(each, ufl.Identity(len(normal)) - ufl.outer(normal, normal)) for each in (u, v))
         forms = [self._integral(ufl.inner(ufl.dot(u, T), v))] if degree_of(self.space) else []
-        forms += [self._jumps(variation.jump_factor(mesh, T))] if is_discontinuous(self.space) else []
+        forms += [self._jumps(variation.jump_factor(mesh, T))] if may_jump(self.space) and not self._on_facets else []
         return self.restricted(assemble(sum(forms[1:], forms[0])), rows=True)
 
     def gradient(self) -> Penalty:

@@ -18,7 +18,7 @@ from fem_inverse.core.space import Space
 from fem_inverse.core.table_space import TableSpace
 from fem_inverse.fem import forms
 from fem_inverse.fem.domain import Domain, Group
-from fem_inverse.fem.elements import degree_of, is_nodal, owned_count, shape_of, with_ghosts
+from fem_inverse.fem.elements import degree_of, is_nodal, may_jump, owned_count, shape_of, with_ghosts
 from fem_inverse.fem.inputs import require_usable, terminals
 from fem_inverse.fem.lagrange import LagrangeSpace
 from fem_inverse.fem.probes import as_points, locate_inside, probe_matrix
@@ -108,7 +108,7 @@ class Observation(Owner):
     def _at_sensors(self, points: Array) -> Quantity:
         domain, space = self._domain, self._state.symbol.function_space
         self.points, self.readings = points, TableSpace(domain.mesh.comm, points, columns=self.components)
-        if not self._is_nodal_state or shape_of(space) or space.ufl_element().sobolev_space != ufl.H1:
+        if not self._is_nodal_state or shape_of(space) or may_jump(space):
             return at_points(domain, self.observed, self._variables, points, self.readings.local_size)
         self.probe = self.own(probe_matrix(space, locate_inside(domain, points), self.readings))
         return Probed(self.probe, self._state)

@@ -17,7 +17,7 @@ from fem_inverse.core.matrices import multiply, sparse_matrix
 from fem_inverse.core.resources import Owner
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain
-from fem_inverse.fem.elements import FunctionSpace, Part, cell_entries, degree_of, own_cells
+from fem_inverse.fem.elements import FunctionSpace, cell_entries, degree_of, may_jump, own_cells
 from fem_inverse.fem.inputs import terminals
 from fem_inverse.fem.probes import locate, locate_inside, places_in
 from fem_inverse.fem.quantities import Sampled
@@ -61,14 +61,9 @@ def at_points(domain: Domain, expression: Any, variables: Sequence[Variable], po
 
 def _may_jump(expression: Any) -> bool:
     return any(
-        isinstance(node, ufl.classes.Grad)
-        or (isinstance(node, dolfinx.fem.Function) and not _is_continuous(node.function_space))
+        isinstance(node, ufl.classes.Grad) or (isinstance(node, dolfinx.fem.Function) and may_jump(node.function_space))
         for node in unique_pre_traversal(expression)
     )
-
-
-def _is_continuous(space: FunctionSpace) -> bool:
-    return all(part.space.ufl_element().sobolev_space == ufl.H1 for part in Part(space).leaves())
 
 
 def at_nodes(

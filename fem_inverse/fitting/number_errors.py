@@ -27,11 +27,16 @@ _PULL = 0.05
 _CLOSE_CORRELATION = 0.995
 # Of the residuals of neighbours. From here on they show a pattern.
 _PATTERN = 0.4
-_NOT_GAUSSIAN = "Beside a field, the numbers get error bars only from least squares with a smooth prior, such as h1."
+_NOT_GAUSSIAN = "This fit is not Gaussian, so the numbers' errors are those of least squares with smooth priors."
 
 
-def report_numbers(result: Result, term: DataTerm, centre: Array | None = None) -> Array | None:
-    """Put their values and errors into the result. If a tether to `centre` holds them back, returns their goal."""
+def report_numbers(
+    result: Result, term: DataTerm, centre: Array | None = None, smooth_alpha: float = np.inf
+) -> Array | None:
+    """Put their values and errors into the result. If a tether to `centre` holds them back, returns their goal.
+
+    `smooth_alpha` is that of a least-squares fit with smooth priors, which stands in for a fit that is not Gaussian.
+    """
     model, space = result.model, result.model.domain
     assert isinstance(space, ProductSpace)
     names, x, declared = space.numbers, space.gather_numbers(result.solution), model.declared()
@@ -41,21 +46,21 @@ def report_numbers(result: Result, term: DataTerm, centre: Array | None = None) 
         name: {"value": float(value), "deviation": np.nan} for name, value in zip(names, values, strict=True)
     }
     setting = Setting(model, np.where(result.used, result.measured, np.nan), result.errors, result.solution)
-    setting.limits = result.limits
+    setting.limits, alpha = result.limits, result.alpha
     with Owner() as scope:
         if space.fields:
             assert result.prior is not None
             setting.domain = scope.own(result.prior.on(space))
             if setting.domain.penalty is not None or result.details["fit"] == "linf":
                 result.warnings.append(_NOT_GAUSSIAN)
-                return None
+                alpha, centre = smooth_alpha, None
         functional = Functional(setting)
         fitted, residual = result.fitted, functional.origin.residual
         factors = term.precisions(setting, fitted) * setting.binding(fitted)
         functional.weights = weights = setting.weights * factors
         slopes = functional.tangent(result.solution, space.number_units()) * setting.used[:, None]
         alone = triangle(space.comm, slopes * np.sqrt(weights)[:, None])
-        root = _beside_fields(result, functional, slopes, names) if space.fields and result.alpha < np.inf else alone
+        root = _beside_fields(result, functional, slopes, names, alpha) if space.fields and alpha < np.inf else alone
     kept = setting.weights * (factors > 0)
     # Readings of unequal weight count for fewer.
     share, squares = total(space.comm, np.array([kept.sum(), kept @ kept]))
@@ -76,9 +81,9 @@ def report_numbers(result: Result, term: DataTerm, centre: Array | None = None) 
     return freed if is_held and noise > 0 else None
 
 
-def _beside_fields(result: Result, functional: Functional, slopes: Array, names: list[str]) -> Array:
+def _beside_fields(result: Result, functional: Functional, slopes: Array, names: list[str], alpha: float) -> Array:
     """The root of the numbers' precision, once the fields have taken up what they can of each one's effect."""
-    space, x, alpha = functional.domain, result.solution, result.alpha
+    space, x = functional.domain, result.solution
     assert isinstance(space, ProductSpace)
     free, system = ~space.number_units().any(axis=1), GaussNewton(functional, recycle=True)
     descents = space.riesz(functional.transposed(x, slopes) * free[:, None])
@@ -100,7 +105,7 @@ def _beside_fields(result: Result, functional: Functional, slopes: Array, names:
 def _noise(result: Result, functional: Functional, share: float, count: float, unknowns: int) -> float:
     """The standard deviation of a reading. An estimate goes into the result."""
     squares = functional.rms(functional.origin.residual) ** 2 / (share or 1.0)
-    if result.alpha < np.inf:
+    if result.alpha < np.inf and result.details["fit"] != "linf":
         squares += result.alpha * result.details["solution_norm"] ** 2
     estimate = (squares * count / (count - unknowns)) ** 0.5 if count > unknowns + 0.5 else np.nan
     stated = None if result.details["fit"] == "linf" else result.details["noise_level"] or result.details["noise_given"]

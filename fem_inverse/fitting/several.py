@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ from fem_inverse.fitting.rules.rule import Rule
 from fem_inverse.fitting.weighting import sensitivity_weights
 from fem_inverse.priors.joint import Joint
 from fem_inverse.priors.names import as_prior
+from fem_inverse.priors.reweighted import Reweighted
 from fem_inverse.priors.weighted import Weighted
 from fem_inverse.solvers.nonlinear.functional import Functional, State
 from fem_inverse.solvers.nonlinear.numbers import NumberFit
@@ -44,6 +46,8 @@ _LOOSE = 1e3
 _MOST_MOVES, _TRIALS = 6, 6
 # It makes the tether definite where the readings cannot tell numbers apart.
 _RIDGE = 1e-4
+# Reweighing ends once a field changes by less than this share, or after so many fits.
+_SETTLED, _MOST_REWEIGHINGS = 0.005, 20
 
 
 def fit_several(
@@ -54,6 +58,9 @@ def fit_several(
     if not space.fields:
         return _fit_numbers(fit, setting, term, rule, method, options)
     joint, explanation = _priors(setting, space, options["prior"], options["weighting"])
+    sharp = [name for name, prior in joint.priors.items() if prior.penalty(space.parts[name]) is not None]
+    if 0 < len(sharp) < len(space.fields):
+        fit = partial(_reweighing, fit, sharp)
     if space.numbers:
         functional = Functional(setting)
         setting.guess = NumberFit(functional, DataTerm()).approached(functional.origin).x
@@ -62,7 +69,7 @@ def fit_several(
     if not space.numbers:
         return _told(fit(term, rule, method, options | {"prior": balanced.joint}), explanation)
 
-    is_plain = term.name == "l2" and _is_smooth(joint, space)
+    is_plain = term.name == "l2" and not sharp
     if is_plain and isinstance(rule, Automatic) and isinstance(method, Default) and not joint.stated(space):
         # The numbers would make up for a field that is too smooth, by many times their error bars.
         rule = Evidence() if setting.limits is None else rule
@@ -81,7 +88,7 @@ def fit_several(
             method, x, alpha if rule.fixed_alpha is None or not is_plain else rule.fixed_alpha / 10, balanced.misfit
         )
         result = _told(fit(term, rule, warm, options | {"prior": loose, "guess": guess}), explanation)
-        if (goal := report_numbers(result, term, guess)) is None:
+        if (goal := report_numbers(result, term, guess, first.alpha)) is None:
             return result
         x, alpha = result.solution if result.alpha < np.inf else goal, result.alpha if is_plain else alpha
     result.warnings.append("The numbers still drifted when the fit ended, so the readings hardly determine them.")
@@ -125,8 +132,22 @@ def _priors(setting: Setting, space: ProductSpace, prior: Any, weighting: str | 
     return Joint(priors), "Kept the priors, since they are chosen only for a single unknown." if is_auto else None
 
 
-def _is_smooth(joint: Joint, space: ProductSpace) -> bool:
-    return all(prior.penalty(space.parts[name]) is None for name, prior in joint.priors.items())
+def _reweighing(
+    fit: Fit, sharp: list[str], term: DataTerm, rule: Rule, method: Method, options: dict[str, Any]
+) -> Result:
+    """No solver takes sums of norms beside squared ones. So the `sharp` fields get parabolas, anew for each fit."""
+    joint, result = options["prior"], fit(term, rule, method, options)
+    space = result.model.domain
+    assert isinstance(space, ProductSpace)
+    for _ in range(0 if joint.is_smooth else _MOST_REWEIGHINGS):
+        change = result.solution - options["guess"]
+        priors = joint.priors | {name: Reweighted(joint.priors[name], change[space.spans[name]]) for name in sharp}
+        warm = _resumed(method, result.solution, result.alpha, result.residual_rms)
+        result = fit(term, rule, warm, options | {"prior": replace(joint, priors=priors)})
+        now = result.solution - options["guess"]
+        if all(space.parts[n].relative(now[space.spans[n]], change[space.spans[n]]) < _SETTLED for n in sharp):
+            break
+    return result
 
 
 def _descent(functional: Functional, state: State, name: str) -> tuple[Array, float]:

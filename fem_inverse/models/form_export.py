@@ -10,13 +10,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx.fem import Function
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.fem import compat, fields
 from fem_inverse.fem.drawing import ForParaView, Patches, outline
-from fem_inverse.fem.elements import FunctionSpace, Part, degree_of, is_nodal, owned_count, shape_of, total_count
+from fem_inverse.fem.elements import (
+    FunctionSpace,
+    Part,
+    degree_of,
+    is_nodal,
+    may_jump,
+    owned_count,
+    shape_of,
+    total_count,
+)
 from fem_inverse.fem.interpolation import as_function
 from fem_inverse.models.form_model import FormModel
 from fem_inverse.models.reading_columns import reading_columns
@@ -61,7 +69,7 @@ def _is_nameless(model: FormModel) -> bool:
 
 
 def _is_scalar_lagrange(space: FunctionSpace) -> bool:
-    return is_nodal(space) and not shape_of(space) and space.ufl_element().sobolev_space == ufl.H1
+    return is_nodal(space) and not shape_of(space) and not may_jump(space)
 
 
 def _reads_state(model: FormModel) -> bool:

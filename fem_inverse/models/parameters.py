@@ -19,9 +19,10 @@ from fem_inverse.core.resources import Owner
 from fem_inverse.core.space import Space
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain
-from fem_inverse.fem.elements import FunctionSpace
-from fem_inverse.fem.interpolation import as_function, interpolated
+from fem_inverse.fem.elements import FunctionSpace, is_nodal
+from fem_inverse.fem.interpolation import as_function
 from fem_inverse.fem.lagrange import LagrangeSpace
+from fem_inverse.fem.moments import ONLY_LAGRANGE, MomentSpace
 from fem_inverse.fem.quantities import Changes
 from fem_inverse.fem.variables import SymbolicConstant, SymbolicFunction, Variable
 from fem_inverse.models.unknowns import Field, History, Scalar, Unknown
@@ -83,7 +84,7 @@ class Parameter(Owner):
             raise InputError(f"the guess of {name!r} lies outside its bounds")
         if self.field is not None and not self.field.is_whole:
             in_time = isinstance(guess, list | TimeSeries) or (self.times is not None and takes_time(guess))
-            elsewhere = interpolated(self.field.space, float(declared.positive) if in_time else guess)
+            elsewhere = self.field.whole_vector(float(declared.positive) if in_time else guess)
             self._outside = elsewhere * ~self.field.inside
             if not self.field.missing_dimensions:
                 # Its values at the region's edge would reach into the cells beyond.
@@ -93,7 +94,8 @@ class Parameter(Owner):
     def entries(self, given: Any, is_bound: bool = False) -> Array:
         """Of its values in the user's terms."""
         try:
-            values = self.space.vector(given)
+            is_constant = isinstance(self.space, MomentSpace) and np.isscalar(given) and not is_bound
+            values = self.space.vector((lambda x: given) if is_constant else given)
         except InputError as error:
             raise InputError(f"for the unknown {self.name!r}, {error}") from error
         if not self.declared.positive:
@@ -106,6 +108,12 @@ class Parameter(Owner):
     def values(self, entries: Array) -> Array:
         with np.errstate(over="ignore"):
             return np.exp(entries) if self.declared.positive else entries
+
+    def as_lagrange(self, field: LagrangeSpace) -> Parameter:
+        """A stand-in with this `field`, to write results in. It takes that over."""
+        twin = Parameter(self.name, self.declared, self.variable, field, field)
+        twin.span = slice(None)
+        return twin
 
     def shown(self, values: Array) -> Any:
         """A float, a DOLFINx function or a `TimeSeries`."""
@@ -229,9 +237,10 @@ class Parameters(Owner):
                 name, declared, Variable(SymbolicConstant(mesh, 0.0)), HistorySpace(self.comm, times), None
             )
         space, on = self._space_of(name, declared, role), role.group if declared.on is None and role else declared.on
-        field = LagrangeSpace(
-            self._geometry, space, None if on is None else self._geometry.place(on), self._solver, True
-        )
+        kind, limits = LagrangeSpace if is_nodal(space) else MomentSpace, (declared.lower, declared.upper)
+        if kind is MomentSpace and (declared.positive or times is not None or any(each is not None for each in limits)):
+            raise InputError(f"to have bounds or times, or be positive, the unknown {name!r} {ONLY_LAGRANGE}")
+        field = kind(self._geometry, space, None if on is None else self._geometry.place(on), self._solver, True)
         variable = Variable(SymbolicFunction(space, name=name))
         if times is None:
             return Parameter(name, declared, variable, field, field)

@@ -10,6 +10,7 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.fem.drawing import ForParaView, Patches
+from fem_inverse.fem.moments import MomentSpace
 from fem_inverse.fem.nodes import Nodes
 from fem_inverse.models.parameters import Parameter
 from fem_inverse.records.export import FieldView, HistoryView
@@ -37,6 +38,10 @@ class UnknownExport:
         self.logarithmic, self._times = exponential or parameter.declared.positive, parameter.times
         self._entries = [vector[parameter.span] for vector in (result.solution, *result.samples)]
         self._deviation = None if result.deviation is None else result.deviation[parameter.span]
+        if isinstance(parameter.field, MomentSpace):
+            # Its entries, and so their deviations, are not values at points. Its functions and samples have those.
+            self._parameter = parameter.own(parameter.as_lagrange(field := parameter.field.as_lagrange()))
+            self._entries, self._deviation = [field.vector(parameter.result(each)) for each in self._entries], None
 
     def _values(self, entries: Array) -> Array:
         return np.exp(entries) if self._exponential else self._parameter.values(entries)

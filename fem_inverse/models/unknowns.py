@@ -52,8 +52,8 @@ class Field(Unknown):
     """An unknown function of the place, and with `times` of the time too.
 
     Args:
-        space: A DOLFINx space of Lagrange elements, continuous or not and of any shape; or its element, such as
-            ("DG", 0). By default continuous elements of the mesh's degree, or the state's if it is a value of that.
+        space: Any DOLFINx function space, or its element, such as ("DG", 0). By default continuous elements of the
+            mesh's degree, or the state's if it is a value of that.
         guess: The prior guess: a constant, a function of x, a DOLFINx function or UFL. By default 0, or 1 if positive.
         on: The region or the part of the boundary on which it is unknown. Elsewhere it keeps its guess.
             By default a Dirichlet value lives on its group.

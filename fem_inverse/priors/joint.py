@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.errors import InputError
 from fem_inverse.core.parallel import total
 from fem_inverse.core.product_space import BlockMetric, DenseMetric, ProductSpace
 from fem_inverse.core.space import Space
@@ -61,7 +60,7 @@ class Joint(Prior):
         if not terms:
             return None
         if len(terms) < len(self.priors):
-            raise InputError("the priors tv and l1 cannot be mixed with smooth ones; give one kind to all fields")
+            return None  # a fit then reweighs them
 
         def per_norm(name: str) -> float:
             """What a field's terms sum to, if its norm is one and its features are as large as its domain."""
