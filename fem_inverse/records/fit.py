@@ -87,12 +87,17 @@ class FitRecord:
     @property
     def function(self) -> Any:
         """The solution as a `dolfinx.fem.Function`. Collective."""
-        return self.model.domain.function(self.solution)
+        fields = [each for each in self.unknowns.values() if not isinstance(each, float)]
+        return fields[0] if len(fields) == 1 else self.model.domain.function(self.solution)
 
     @property
     def unknowns(self) -> dict[str, Any]:
         """Each unknown by its name: a float, a `dolfinx.fem.Function` or a `TimeSeries`. Collective."""
         return self.model.named(self.solution)
+
+    def error(self, truth: Any) -> Any:
+        """The relative L² distance from the true values: a number, or for a dict, one for each name. Collective."""
+        return self.model.distance(self.solution, truth)
 
     @property
     def deviations(self) -> dict[str, Any]:
