@@ -70,6 +70,7 @@ def test_the_chosen_step_meets_the_tolerance(times):
 
 
 @pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore::fem_inverse.Caution")
 def test_a_fit_shortens_a_step_that_is_too_long_for_the_noise_or_says_so():
     times = np.linspace(0.02, 0.2, 10)
     values = cooled(times, 2.0) + 2e-5 * np.random.default_rng(0).normal(size=(10, 3))
@@ -80,8 +81,7 @@ def test_a_fit_shortens_a_step_that_is_too_long_for_the_noise_or_says_so():
         assert result.details["time_error"] < 1e-5
         peak = WORLD.allreduce(model.state(result.solution, time=0.05).x.array.max(), max)
         assert peak == pytest.approx(np.exp(-0.1 * np.pi**2), rel=1e-3)
-        with pytest.warns(fi.Caution, match="time steps leave an error"):
-            fi.fit_l2(coarse, values, noise=2e-5)
+        assert any("time steps leave an error" in each for each in fi.fit_l2(coarse, values, noise=2e-5).warnings)
 
 
 def burning(u, rate, m, v, t):

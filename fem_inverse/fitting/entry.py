@@ -44,6 +44,8 @@ def public_fit(fit: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
             if given.get(name) is not None:
                 with noting(said):
                     given[name] = model.entries(given[name], "guess" if name == "start" else name)
+        if isinstance(priors := given.get("prior"), dict) and [*priors] == [*model.declared()] and len(priors) == 1:
+            (given["prior"],) = priors.values()
         if current_call.get() is not None:
             return work(model, **given)
         try:

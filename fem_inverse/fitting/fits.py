@@ -77,7 +77,8 @@ def fit(
             residuals, and says why in `result.details["fit_explanation"]`. A number for `alpha`, `noise` or
             `errors` means something else for each term, so with those it is better to name one.
         prior: R, as a `Prior` or one of "l2", "h1", "matern", "tv" and "l1". "auto" chooses from the readings,
-            and says why in `result.details["prior_explanation"]`. By default the model's own.
+            and says why in `result.details["prior_explanation"]`. By default the model's own. For unknowns with
+            names, this, `guess`, `lower` and `upper` may be dicts.
         weighting: "sensitivity" weighs the prior by how strongly the readings see each place.
         alpha: A number, or a rule. "auto" needs no tuning. "discrepancy" fits to the noise level. "evidence"
             smooths less: it goes by the marginal likelihood. "balance" is the balancing principle, free of

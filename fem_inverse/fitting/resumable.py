@@ -15,9 +15,11 @@ from fem_inverse.core.journal import journal_of
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.operator import LinearOperator, Operator
 from fem_inverse.core.parallel import total
+from fem_inverse.core.product_space import ProductSpace
 from fem_inverse.core.space import Space
 from fem_inverse.fitting.data_terms import DataTerm
 from fem_inverse.priors.joint import on_each_field
+from fem_inverse.priors.names import as_prior
 from fem_inverse.priors.prior import Prior
 from fem_inverse.priors.terms import prior_value
 from fem_inverse.solvers.setting import measured_values
@@ -39,16 +41,22 @@ def identify(fit: str, signature: inspect.Signature, model: Operator, given: dic
             space = model.range if name in OF_READINGS else model.domain
             numbers += [number for array in arrays_of(value) for number in _sums(space, space.vector(array))]
         elif isinstance(value, Prior):
-            value = on_each_field(value, model.domain)
-            with value.on(model.domain) as domain:
-                numbers.append(prior_value(domain, 2 + domain.random(0)))
-            numbers.append(value._alpha_per_variance(model.domain) or 0.0)
+            numbers += _of_prior(on_each_field(value, model.domain), model.domain)
+        elif isinstance(value, dict) and isinstance(space := model.domain, ProductSpace):
+            numbers += [
+                n for key in space.fields if key in value for n in _of_prior(as_prior(value[key]), space.parts[key])
+            ]
         elif isinstance(value, DataTerm):
             value = repr(value).replace(" ", "")
         elif isinstance(value, Real | tuple | list):
             numbers += np.array(value, float).ravel().tolist()
         words.append(f"{name}={value}" if isinstance(value, str) else name)
     journal.enter(" ".join(words), numbers, _TOLERANCE, required=True)
+
+
+def _of_prior(prior: Prior, space: Space) -> list[float]:
+    with prior.on(space) as normed:
+        return [prior_value(normed, 2 + normed.random(0)), prior._alpha_per_variance(space) or 0.0]
 
 
 def arrays_of(values: Any) -> list[Any]:
