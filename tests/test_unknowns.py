@@ -166,7 +166,7 @@ def test_a_field_may_have_any_elements(is_mixed, shared_path, no_pictures):
         result.save(shared_path)
         assert len(np.unique(np.concatenate(WORLD.allgather(model.domain.labels())))) == model.domain.size
     written = table(shared_path / "solution.csv")
-    assert np.median(np.abs(written["value_2"] - 2 * written["y"] - 1)) < 0.05
+    assert np.median(np.abs(written["value_1"] - 2 * written["x"] - 1)) < 0.05
 
 
 def plate(u, m, v):
