@@ -51,6 +51,8 @@ def run(
     """Collective. Raises NotConverged with a result that is only a last iterate."""
     if weighting not in (None, *WEIGHTINGS):
         raise InputError(f"unknown weighting {weighting!r}; choose from {', '.join(WEIGHTINGS)}")
+    if model.domain.size == 0:
+        raise InputError("this model has no unknown to fit")
     noise = None if noise is None else require_positive("the noise level", noise)
     started, bounds = time.perf_counter(), Bounds.of(model, lower, upper)
     options = {"prior": prior, "weighting": weighting, "noise": noise, "guess": guess}

@@ -207,9 +207,7 @@ class Parameters(Owner):
     ) -> None:
         self._geometry, self.comm, self._solver, self._times = geometry, geometry.mesh.comm, solver, history_times
         declared = dict(unknown) if isinstance(unknown, Mapping) else {NAMELESS: unknown}
-        if not declared or not all(
-            isinstance(n, str) and n and isinstance(each, Unknown) for n, each in declared.items()
-        ):
+        if not all(isinstance(n, str) and n and isinstance(each, Unknown) for n, each in declared.items()):
             raise InputError("unknown must be a Scalar, a Field or a History, or a dict from names to those")
         with self.building():
             self.each = {name: self.own(self._bound(name, each, roles.get(name))) for name, each in declared.items()}
@@ -255,6 +253,8 @@ class Parameters(Owner):
         return dolfinx.fem.functionspace(mesh, own if role is None else role.space.ufl_element())
 
     def _domain(self, prior: Prior | str, length: float | None) -> Space:
+        if not self.each:
+            return self.own(Numbers(self.comm, []))
         numbers = [each for each in self.each.values() if isinstance(each.declared, Scalar)]
         parts: dict[str, Space] = {
             name: self.own(
@@ -288,7 +288,7 @@ class Parameters(Owner):
         if isinstance(given, np.ndarray) and given.ndim:
             return self.domain.vector(given)
         if not isinstance(given, Mapping):
-            if len(self.each) > 1:
+            if len(self.each) != 1:
                 raise InputError(f"give the unknowns as a dict, with the names {', '.join(map(repr, self.each))}")
             given = dict.fromkeys(self.each, given)
         for name in given:

@@ -51,7 +51,7 @@ class PDEProblem(FormModel):
             name of a group, on that group.
         state: Any DOLFINx function space, or its element. By default scalar Lagrange elements.
         unknown: A `Scalar` or a `Field`; or a dict from names to those, and m is then a dict too. By default
-            one scalar field.
+            one scalar field. With {}, the model serves only to solve, by `state({})`.
         observe: A function of u and m that gives what is read, by default u; or a list of forms, for integrals.
         dirichlet: The value of u on groups of the mesh: a constant, a function of x, UFL, or an unknown's name.
             A tuple has an entry for each component or subspace, with None for a free one. It may also be a
@@ -132,8 +132,9 @@ class PDEProblem(FormModel):
     @property
     def _is_sparse(self) -> bool:
         """Whether the derivative is probe · system⁻¹ · load, for plain matrices."""
-        (parameter, *others), is_probed = self.parameters.each.values(), self.observation.probe is not None
-        if others or parameter.field is None or parameter.declared.positive or not is_probed:
+        parameters = [*self.parameters.each.values()]
+        is_one_field = len(parameters) == 1 and parameters[0].field is not None and not parameters[0].declared.positive
+        if not is_one_field or self.observation.probe is None:
             return False
         return all(each.is_sparse for each in self._each_equation())
 
