@@ -12,7 +12,7 @@ import numpy as np
 from basix.ufl import element, mixed_element
 from ufl import div, dot, dx, grad, inner, split
 
-from fem_inverse import Field, PDEProblem, Result, Scalar, TransientProblem, fit_l2, simulate
+from fem_inverse import Field, PDEProblem, Result, TransientProblem, fit_l2, simulate
 
 CELLS, NOISE, DIFFUSION = 20, 5e-3, 1e-2
 TIMES = [0.2, 0.4, 0.6, 0.8]
@@ -34,10 +34,9 @@ def wind(mesh):
         return (inner(grad(w), grad(v)) - p * div(v) - q * div(w)) * dx
 
     taylor_hood = mixed_element([element("P", "triangle", 2, shape=(2,)), element("P", "triangle", 1)])
-    # The west side's speed m is this model's unknown, and is simply given.
-    walls = {"boundary": ((0, 0), None), "xmin": ((0, "m"), None), "xmax": ((0, -1), None)}
-    with PDEProblem(mesh, stokes, state=taylor_hood, unknown=Scalar(1.0), dirichlet=walls) as flow:
-        return flow.state(1.0).sub(0).collapse()
+    walls = {"boundary": ((0, 0), None), "xmin": ((0, 1), None), "xmax": ((0, -1), None)}
+    with PDEProblem(mesh, stokes, state=taylor_hood, unknown={}, dirichlet=walls) as flow:
+        return flow.state({}).sub(0).collapse()
 
 
 def problem(cells: int) -> TransientProblem:
