@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-ALL = "linf_source bounded_source prior_choice heat conductivity spect two_ranks scale start_up error_bars"
+ALL = "linf_source bounded_source prior_choice heat conductivity transient spect two_ranks scale start_up error_bars"
 
 if __name__ == "__main__":
     rows, failed = [], False
