@@ -149,12 +149,15 @@ class Load(Quantity):
     def __init__(self, form: ufl.Form, variables: Sequence[Variable]) -> None:
         self.form, self.space = form, form.arguments()[0].ufl_function_space()
         super().__init__(owned_count(self.space), [form], variables)
-        self._compiled = forms.compiled(form, "the residual")
         self._actions: dict[tuple[Variable, bool], tuple[Variable, dolfinx.fem.Form]] = {}
+
+    @cached_property
+    def compiled(self) -> dolfinx.fem.Form:
+        return forms.compiled(self.form, "the residual")
 
     def value(self) -> Array:
         load(self.variables)
-        return assembled_load(self._compiled)
+        return assembled_load(self.compiled)
 
     def _builder(self, variable: Variable, derivatives: list[Any]) -> Callable[[Slope | None], Slope]:
         form = cache(partial(compile_form, derivatives[0]))

@@ -172,6 +172,7 @@ class FormModel(Operator):
         varied, given = [*parameters.variables, *varied], [*times, *given]
         equation = Equation(self.geometry, form, self._state, dirichlet, varied, given, self._solver, self._allowance)
         self.equations.append(self.own(equation))
+        _ = equation.load.compiled  # a mistake in the form shows now, and not in the midst of a fit
         forms.check_boundary_terms(self.geometry, form, self.space, dirichlet.fixed, by_default=boundary is None)
 
     def _finish(self, observation: Observation) -> None:

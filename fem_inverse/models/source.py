@@ -144,8 +144,10 @@ class SourceProblem(LinearOperator):
         form = transport.residual(
             self._state.symbol, sources.indicator * self._source.symbol, ufl.TestFunction(self.space), tau
         )
+        # Without upwinding or a region, the load is the mass matrix, which is at hand.
+        varied = [] if tau is None and sources.is_whole else [self._source]
         options: dict[str, Any] = {"solver": self._solver, "diffusive": self.peclet <= 1}
-        equation = kept.own(Equation(self.geometry, form, self._state, self._dirichlet, [self._source], **options))
+        equation = kept.own(Equation(self.geometry, form, self._state, self._dirichlet, varied, **options))
         with noting(self.warnings):
             self._system = equation.system.solver
             if equation.system.floating or not equation.system.is_regular():
@@ -155,7 +157,7 @@ class SourceProblem(LinearOperator):
                 )
             self._lift = equation.solve() if anywhere(self.comm, self._dirichlet.lift()) else self._dirichlet.lift()
         self._is_symmetric, load = equation.system.symmetric, sources.mass.matrix
-        if not (tau is None and sources.is_whole):
+        if varied:
             load = kept.own(equation.sparse(self._probe, self._source, sources)).load
         self.state_equation = StateEquation(self._probe, self._system, load, sources)
         self.background = multiply(self._whole_probe, self._lift)
