@@ -156,6 +156,7 @@ def test_readings_between_steps_are_exact_for_cubics(times):
         ({"step": 0}, "positive"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Couldn.t map")
 def test_a_mistake_in_time_is_named(options, message):
     with pytest.raises(fi.InputError, match=message):
         rod(**options)

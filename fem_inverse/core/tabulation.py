@@ -41,7 +41,8 @@ class Tabulation:
         space, parts = self._spaces[self._side], []
         mine = np.arange(space.size)[space.owned, None]
         for start in range(0, space.size, _BLOCK):
-            pause(space.comm)
+            if start:
+                pause(space.comm)
             parts.append(self._maps[self._side](1.0 * (mine == np.arange(start, min(start + _BLOCK, space.size)))))
         return np.hstack(parts)
 
