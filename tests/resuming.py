@@ -7,7 +7,9 @@ from unittest.mock import patch
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
+import ufl
 from support import bump, rounded, scattered, square, synthetic
 
 import fem_inverse as fi
@@ -68,6 +70,18 @@ def conductivity(comm, fit, **options):
         return ordered(model, fit(model, values, **options).solution)
 
 
+def in_time(comm, end):
+    def residual(u, rate, m, v, t):
+        return (rate * v + m["k"] * u.dx(0) * v.dx(0)) * ufl.dx
+
+    times, points = np.linspace(0.1, 1, 6), np.array([0.2, 0.5, 0.8])
+    values = (times[:, None] + (1 - points) ** 2 / 4).round(3)
+    options = {"unknown": {"k": fi.Scalar(0.3, positive=True), "end": end}, "dirichlet": {"xmin": "end"}}
+    mesh, start = dolfinx.mesh.create_unit_interval(comm, 6), lambda x: (1 - x[0]) ** 2 / 4
+    with fi.TransientProblem(mesh, residual, points, times, initial=start, step=1 / 6, **options) as model:
+        return ordered(model, fi.fit_l2(model, values, noise=0.01).solution)
+
+
 def spect(comm, **options):
     scan = phantom.projected(phantom.torso(), np.arange(16) * 22.5, 16, 24.0)
     with fi.SpectProblem(scan, None, comm=comm) as model:
@@ -92,6 +106,8 @@ CASES = {
     "nonlinear-linf": partial(conductivity, fit=fi.fit_linf, noise=5e-3),
     "flow": partial(conductivity, fit=fi.fit_flow, end=1e4),
     "inverse-free": partial(conductivity, fit=fi.fit_flow, method="inverse-free-irgn", end=12),
+    "numbers": partial(in_time, end=fi.Scalar(0.0)),
+    "number-and-history": partial(in_time, end=fi.History(times=4)),
     "spect-osem": spect,
     "spect-mlem": partial(spect, iterations=6, subsets=1),
 }

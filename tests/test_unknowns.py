@@ -193,18 +193,6 @@ def test_scales_decide_which_field_takes_what_both_could():
         assert relative(found["b"].x.array, 9 * found["a"].x.array) < 1e-6
 
 
-@pytest.mark.parallel
-def test_a_fit_of_several_unknowns_resumes_from_its_checkpoint(shared_path):
-    found = []
-    for resume in (False, True):
-        with (
-            rod({"k": NUMBERS["k"], "r": Field(guess=2.0)}, cells=6) as model,
-            fi.checkpointing(shared_path, every=1e-9, resume=resume),
-        ):
-            found.append(fi.fit_l2(model, temperature(X), alpha=1e-3))
-    assert model.domain.relative(found[1].solution, found[0].solution) < 1e-6
-
-
 def lagrange(element, group=None, comm=WORLD):
     domain = fi.Domain(square(8, comm, cell="quadrilateral"))
     return fi.LagrangeSpace(domain, dolfinx.fem.functionspace(domain.mesh, element), group and domain.part(group))
