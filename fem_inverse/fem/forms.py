@@ -91,9 +91,10 @@ def compiled(form: ufl.Form, title: str) -> dolfinx.fem.Form:
     except (ArityMismatch, Exception):
         try:
             ufl.algorithms.compute_form_data(form)
-        except ArityMismatch as error:
-            raise InputError(f"{_ONE_TEST_FUNCTION}; one of its terms lacks v, or is not linear in it") from error
-        except ValueError as error:
+        except (ArityMismatch, ValueError) as error:
+            # UFL 2024 fails while it words an ArityMismatch, so where it failed tells more than how.
+            if traceback.extract_tb(error.__traceback__)[-1].filename.endswith("check_arities.py"):
+                raise InputError(f"{_ONE_TEST_FUNCTION}; one of its terms lacks v, or is not linear in it") from error
             raise InputError(f"{title} cannot be compiled: {str(error).rstrip('.')[:300]}{_hint(error)}") from error
         raise
 
