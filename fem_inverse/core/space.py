@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
 from typing import Any, Self
 
@@ -38,6 +38,20 @@ def _agree_on_cleaning_up() -> PETSc.Vec:
 def interleaved(labels: Array, index: Any, count: int) -> Array:
     """Labels for `count` copies of some entries. An odd factor keeps them apart even where the product overflows."""
     return labels if count == 1 else labels * (count | 1) + index
+
+
+def unit_blocks(space: Space, width: int) -> Iterator[Array]:
+    """The unit vector of each entry in turn, so many at a time."""
+    mine = np.arange(space.offset, space.offset + space.local_size)[:, None]
+    for start in range(0, space.size, width):
+        yield 1.0 * (mine == np.arange(start, min(start + width, space.size)))
+
+
+def white_noise(space: Space, seeds: Sequence[int]) -> Array:
+    """Standard normal numbers, a column for each seed, the same on any number of ranks."""
+    from scipy import special  # late: SciPy takes a while
+
+    return special.ndtri((np.column_stack([space.random(seed) for seed in seeds]) + 1) / 2)
 
 
 class Space(Owner):

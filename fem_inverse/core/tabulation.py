@@ -8,7 +8,7 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.journal import pause
 from fem_inverse.core.matrices import BlockMap
 from fem_inverse.core.parallel import joined, total
-from fem_inverse.core.space import Space
+from fem_inverse.core.space import Space, unit_blocks
 
 _MOST_NUMBERS, _BLOCK = 20_000_000, 64
 # So that a check of the adjoint meets the maps themselves.
@@ -38,12 +38,11 @@ class Tabulation:
         self._spent, self._uses = 0.0, 0
 
     def _written_out(self) -> Array:
-        space, parts = self._spaces[self._side], []
-        mine = np.arange(space.size)[space.owned, None]
-        for start in range(0, space.size, _BLOCK):
-            if start:
+        space, parts = self._spaces[self._side], list[Array]()
+        for units in unit_blocks(space, _BLOCK):
+            if parts:
                 pause(space.comm)
-            parts.append(self._maps[self._side](1.0 * (mine == np.arange(start, min(start + _BLOCK, space.size)))))
+            parts.append(self._maps[self._side](units))
         return np.hstack(parts)
 
     def _applied(self, side: int, block: Array) -> Array:

@@ -26,11 +26,13 @@ from fem_inverse.fem.elements import (
     FunctionSpace,
     Part,
     global_indices,
+    held_count,
     is_discontinuous,
     is_mixed,
     is_nodal,
     owned_count,
     shape_of,
+    with_ghosts,
 )
 from fem_inverse.fem.inputs import require_usable, sources
 from fem_inverse.fem.interpolation import as_expression, interpolated, table_at
@@ -152,7 +154,7 @@ class Dirichlet(Owner):
     def _of_condition(self, condition: dolfinx.fem.DirichletBC) -> _Piece:
         if not compat.holds(self._space, condition):
             raise InputError("a DirichletBC is for another space; build it on the very space that is given as state")
-        count, entries = owned_count(self._space), np.zeros(len(global_indices(self._space)), bool)
+        count, entries = owned_count(self._space), np.zeros(held_count(self._space), bool)
         entries[condition.dof_indices()[0]] = True
 
         def values() -> Array:
@@ -194,10 +196,7 @@ class Dirichlet(Owner):
             raise InputError(f"{self._name} must have the shape {shape_of(part.space)}, not {expression.ufl_shape}")
         if not is_nodal(part.space):
             raise InputError(f"{self._name} can follow an unknown, or t in UFL, only on Lagrange elements")
-        marks = dolfinx.fem.Function(self._space).x
-        marks.array[: len(entries)] = entries
-        marks.scatter_forward()
-        targets = np.where(marks.array > 0, global_indices(self._space), -1)[part.entries]
+        targets = np.where(with_ghosts(self._space, entries) > 0, global_indices(self._space), -1)[part.entries]
         quantity = self.own(at_nodes(part.space, expression, self._variables, targets, len(entries)))
         return _Piece(entries, quantity.value, quantity, moves=True)
 

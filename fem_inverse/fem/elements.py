@@ -50,6 +50,12 @@ def owned_count(space: FunctionSpace) -> int:
     return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
 
 
+def held_count(space: FunctionSpace) -> int:
+    """This rank's entries, ghosts too."""
+    nodes = space.dofmap.index_map
+    return (nodes.size_local + nodes.num_ghosts) * space.dofmap.index_map_bs
+
+
 def total_count(space: FunctionSpace) -> int:
     return space.dofmap.index_map.size_global * space.dofmap.index_map_bs
 
@@ -97,7 +103,7 @@ class Part:
             self.space, entries = view.collapse()
             self.entries = np.asarray(entries).ravel()
         else:
-            self.space, self.entries = whole, np.arange(len(global_indices(whole)))
+            self.space, self.entries = whole, np.arange(held_count(whole))
 
     @property
     def count(self) -> int:
@@ -119,6 +125,6 @@ class Part:
         """This rank's entries of the whole space, zero outside the part. Collective."""
         if not self.path:
             return owned
-        whole = np.zeros(len(global_indices(self.whole)), owned.dtype)
+        whole = np.zeros(held_count(self.whole), owned.dtype)
         whole[self.entries] = with_ghosts(self.space, owned)
         return whole[: owned_count(self.whole)]

@@ -11,7 +11,6 @@ from petsc4py import PETSc
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.cautions import caution
 from fem_inverse.core.errors import EvaluationError, InputError, LinearSolveError
-from fem_inverse.core.linear_solver import LinearSolver
 from fem_inverse.core.matrices import scaled_rows
 from fem_inverse.core.parallel import anywhere
 from fem_inverse.core.resources import Owner
@@ -23,7 +22,8 @@ from fem_inverse.fem.inputs import sources
 from fem_inverse.fem.lagrange import LagrangeSpace
 from fem_inverse.fem.newton import Newton
 from fem_inverse.fem.null_spaces import Motions
-from fem_inverse.fem.quantities import Changes, Load, Quantity, derivative, refilled
+from fem_inverse.fem.quantities import Changes, Load, Quantity, derivative
+from fem_inverse.fem.spaces import refilled
 from fem_inverse.fem.systems import System
 from fem_inverse.fem.variables import Allowance, Memo, Variable, among
 
@@ -37,17 +37,10 @@ _SUSPECT = 1e9
 _BALANCED, _NEARLY_BALANCED = 1e-8, 1e-3
 # The size of a start beside rest, for a law that has no derivative at rest.
 _STIR = 1e-6
-SINGULAR = (
+_SINGULAR = (
     "the PDE has no unique solution, since its matrix is singular; give a Dirichlet value, a Robin term or a "
     "reaction on each separate part of the mesh, and look for a coefficient that vanishes or a resonance"
 )
-
-
-class SparseTangent(Owner):
-    """The derivative of readings as probe · solver⁻¹ · load. It takes `load` over."""
-
-    def __init__(self, probe: PETSc.Mat, solver: LinearSolver, load: PETSc.Mat) -> None:
-        self.probe, self.solver, self.load = probe, solver, self.own(load)
 
 
 class Equation(Owner):
@@ -149,7 +142,7 @@ class Equation(Owner):
                 raise EvaluationError(f"Newton's method found no solution of the PDE{jump}")
         except LinearSolveError as error:
             self.systems.drop()
-            raise EvaluationError(f"{SINGULAR} ({error})" if self._is_direct else str(error)) from error
+            raise EvaluationError(f"{_SINGULAR} ({error})" if self._is_direct else str(error)) from error
         self.values = values
         return values
 
@@ -218,7 +211,7 @@ class Equation(Owner):
 
     def _accept(self, system: System, values: Array, residual: Array, is_suspect: bool) -> None:
         if (is_suspect or not self._proven) and not system.is_regular():
-            raise EvaluationError(SINGULAR)
+            raise EvaluationError(_SINGULAR)
         self._proven = True
         if system.floating is None:
             return
@@ -250,13 +243,12 @@ class Equation(Owner):
 
     @property
     def is_sparse(self) -> bool:
-        """Whether `tangent` is no more than a solve with a matrix, times another."""
+        """Whether `tangent` is no more than a solve for `load_matrix` times the change."""
         return not (self.dirichlet.is_varied or self.system.is_scaled or self.system.floating)
 
-    def sparse(self, probe: PETSc.Mat, variable: Variable, field: LagrangeSpace) -> SparseTangent:
-        """For a field's variable. The caller owns it."""
-        slope = self.load.slopes[variable].get().matrix
-        return SparseTangent(probe, self.system.solver, field.restricted(scaled_rows(slope, -1.0 * self._free)))
+    def load_matrix(self, variable: Variable, field: LagrangeSpace) -> PETSc.Mat:
+        """From a change of a field's entries to that of the load. The caller owns it."""
+        return field.restricted(scaled_rows(self.load.slopes[variable].get().matrix, -1.0 * self._free))
 
     def tangent(self, changes: Changes, width: int) -> Array:
         """The change of the state."""

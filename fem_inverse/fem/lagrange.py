@@ -142,11 +142,10 @@ class LagrangeSpace(Space):
     def gradient(self) -> Penalty:
         with Owner() as scope:
             if self._on_facets:
-                slopes = scope.own(self.stiffness())
-                entries = Entries.of(slopes)
+                entries = Entries.of(scope.own(self.stiffness()))
                 wanted, places = np.unique(entries.columns, return_inverse=True)
                 edges = fetched(self.comm, self.points, wanted)[places] - self.points[entries.rows - self.offset]
-                return variation.along_facets(slopes, np.linalg.norm(edges, axis=1))
+                return variation.along_facets(entries, np.linalg.norm(edges, axis=1))
             if degree_of(self.space) == 0:
                 return variation.jumps(scope.own(self.restricted(assemble(self._jumps(1)), rows=True)), self.volumes)
         if is_discontinuous(self.space):

@@ -14,7 +14,7 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.matrices import sparse_matrix
 from fem_inverse.core.resources import Owner
-from fem_inverse.core.space import Space
+from fem_inverse.core.space import Space, unit_blocks
 from fem_inverse.core.table_space import TableSpace
 from fem_inverse.fem import forms
 from fem_inverse.fem.domain import Domain, Group
@@ -76,9 +76,7 @@ class Observation(Owner):
 
     def units(self) -> Iterator[Array]:
         """The unit vector of each reading in turn, a few at a time."""
-        count, mine = self.readings.size, self.readings.labels()
-        for start in range(0, count, _BLOCK):
-            yield 1.0 * (mine[:, None] == np.arange(start, min(start + _BLOCK, count)))
+        return unit_blocks(self.readings, _BLOCK)
 
     def _integrals(self, places: Any) -> Quantity:
         if places is not None:

@@ -10,7 +10,6 @@ from typing import Any
 from mpi4py import MPI
 
 import dolfinx
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from petsc4py import PETSc
@@ -18,20 +17,16 @@ from ufl.algorithms import expand_derivatives
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.matrices import BlockMap, block_rows, multiply
-from fem_inverse.core.parallel import total
+from fem_inverse.core.parallel import joined, total
 from fem_inverse.core.resources import Owner
 from fem_inverse.fem import forms
 from fem_inverse.fem.compiling import compile_expression, compile_form
 from fem_inverse.fem.elements import cell_entries, global_indices, owned_count
-from fem_inverse.fem.spaces import assembled_load
+from fem_inverse.fem.spaces import assembled_load, refilled
 from fem_inverse.fem.variables import Allowance, Memo, Variable, among, load
 
 # A block for each variable. In a transposed product, a constant's row has only this rank's share of the sum.
 Changes = dict[Variable, Array]
-
-
-def add(sums: Changes, variable: Variable, block: Array) -> None:
-    sums[variable] = sums[variable] + block if variable in sums else block
 
 
 class Slope(Owner):
@@ -120,20 +115,10 @@ class Quantity(Owner, ABC):
         parts = [self._forward(each, changes[each]) for each in self.slopes if each in changes]
         return sum(parts[1:], parts[0]) if parts else np.zeros((self.size, width))
 
-    def transposed(self, block: Array, sums: Changes, wanted: Iterable[Variable] | None = None) -> None:
-        for variable in self.slopes if wanted is None else [each for each in wanted if each in self.slopes]:
-            add(sums, variable, self._backward(variable, block))
-
-
-def refilled(matrix: PETSc.Mat | None, form: dolfinx.fem.Form) -> PETSc.Mat:
-    """With no matrix, a new one, which the caller owns."""
-    if matrix is None:
-        matrix = dolfinx.fem.petsc.create_matrix(form)
-    else:
-        matrix.zeroEntries()
-    dolfinx.fem.petsc.assemble_matrix(matrix, form)
-    matrix.assemble()
-    return matrix
+    def transposed(self, block: Array, sums: Changes) -> None:
+        for variable in self.slopes:
+            part = self._backward(variable, block)
+            sums[variable] = sums[variable] + part if variable in sums else part
 
 
 class Load(Quantity):
@@ -224,7 +209,7 @@ class Integrals(Quantity):
             rows = np.array([zero if form is None else assembled_load(form) for form in compiled()])
             return Slope(
                 lambda block: total(self.comm, rows @ block)[self._mine],
-                lambda block: rows.T @ np.concatenate(self.comm.allgather(block)),
+                lambda block: rows.T @ joined(self.comm, block),
                 total(self.comm, rows.size),
             )
 
@@ -296,4 +281,5 @@ class Probed(Quantity):
         return multiply(self._matrix, self.variables[0].symbol.x.array[: self._matrix.getLocalSize()[1]])
 
     def _builder(self, variable: Variable, derivatives: list[Any]) -> Callable[[Slope | None], Slope]:
-        return lambda last: last or Slope.of(self._matrix.copy())
+        slope = Slope(partial(multiply, self._matrix), partial(multiply, self._matrix, transpose=True), 0)
+        return lambda _: slope

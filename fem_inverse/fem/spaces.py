@@ -22,6 +22,7 @@ from fem_inverse.fem.compiling import compile_expression, compile_form
 from fem_inverse.fem.domain import Domain
 from fem_inverse.fem.elements import owned_count, total_count
 from fem_inverse.fem.inputs import require_usable, terminals
+from fem_inverse.fem.interpolation import as_expression
 
 # Up to these numbers of unknowns, by dimension, a factorisation fits a laptop and beats multigrid.
 _DIRECT_LIMITS = {1: np.inf, 2: 1_500_000, 3: 150_000}
@@ -46,11 +47,20 @@ def solver_options(
     return ksp_options.multigrid(symmetric, diffusive)
 
 
-def assemble(form: ufl.Form) -> PETSc.Mat:
-    """The matrix of a bilinear form. The caller owns it."""
-    matrix = dolfinx.fem.petsc.assemble_matrix(compile_form(form))
+def refilled(matrix: PETSc.Mat | None, form: dolfinx.fem.Form) -> PETSc.Mat:
+    """With no matrix, a new one, which the caller owns."""
+    if matrix is None:
+        matrix = dolfinx.fem.petsc.create_matrix(form)
+    else:
+        matrix.zeroEntries()
+    dolfinx.fem.petsc.assemble_matrix(matrix, form)
     matrix.assemble()
     return matrix
+
+
+def assemble(form: ufl.Form) -> PETSc.Mat:
+    """The matrix of a bilinear form. The caller owns it."""
+    return refilled(None, compile_form(form))
 
 
 def assembled_load(form: dolfinx.fem.Form) -> Array:
@@ -117,8 +127,8 @@ def cell_values(mesh: dolfinx.mesh.Mesh, value: Any) -> Array:
 
 
 def _as_ufl(mesh: dolfinx.mesh.Mesh, name: str, value: Any) -> Any:
-    if any(True for _ in terminals(value)):
-        return ufl.as_tensor(value) if isinstance(value, list | tuple) else value
+    if (expression := as_expression(value)) is not None:
+        return expression
     return dolfinx.fem.Constant(mesh, as_real(value, name).copy())
 
 

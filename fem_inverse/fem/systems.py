@@ -116,14 +116,10 @@ class System(Owner):
     def reach(self, load: Array) -> float:
         """The `size` of the state that a load asks for, row by row."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return largest(self.comm, np.abs(self.weighed(load)) / self._sizes)
-
-    def weighed(self, load: Array) -> Array:
-        """With its parts on one scale, and less what no state can take up."""
-        return self.weighing()(load)
+            return largest(self.comm, np.abs(self.weighing()(load)) / self._sizes)
 
     def weighing(self) -> BlockMap:
-        """`weighed`, as it is now, whatever values the matrix gets later."""
+        """Puts a load's parts on one scale, less what no state can take up. Later values of the matrix do not count."""
         scales, floating = self._scales, self.floating
         return lambda load: load * scales if floating is None else floating.balanced(load * scales)
 

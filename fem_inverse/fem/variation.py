@@ -58,12 +58,11 @@ def total_variation(space: dolfinx.fem.FunctionSpace, cells: Array, numbers: Arr
     return Penalty(slopes * shares[:, None, None], indices, evaluated(volume) * shares)
 
 
-def along_facets(slopes: PETSc.Mat, weights: Array) -> Penalty:
+def along_facets(entries: Entries, weights: Array) -> Penalty:
     """For functions on facets, from the matrix of ∫∇u·∇v: the difference along each edge, by the share it stands for.
 
     `weights` is the length of the edge of each of the matrix's entries. On a curve of linear elements this is exact.
     """
-    entries = Entries.of(slopes)
     kept = (entries.columns > entries.rows) & (entries.values < -1e-9 * np.abs(entries.values).max(initial=0.0))
     sizes = -entries.values[kept] * weights[kept]
     indices = np.column_stack([entries.rows[kept], entries.columns[kept]])

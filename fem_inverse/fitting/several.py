@@ -210,19 +210,12 @@ def _balanced(setting: Setting, joint: Joint, near: Array | None) -> _Balance:
         return _Balance(replace(joint, tether=tether), functional.origin.misfit)
 
 
-def _effects(functional: Functional, state: State) -> Array:
-    """The misfit's Gauss–Newton matrix for the numbers."""
+def _tether(functional: Functional, state: State, strength: float) -> Array:
+    """The misfit's Gauss–Newton matrix for the numbers, made definite, over a field's strength."""
     space = functional.model.domain
     assert isinstance(space, ProductSpace)
-    if not space.numbers:
-        return np.zeros((0, 0))
     slopes = functional.tangent(state.x, space.number_units())
-    return total(space.comm, slopes.T @ (slopes * functional.weights[:, None]))
-
-
-def _tether(functional: Functional, state: State, strength: float) -> Array:
-    effects, space = _effects(functional, state), functional.model.domain
-    assert isinstance(space, ProductSpace)
+    effects = total(space.comm, slopes.T @ (slopes * functional.weights[:, None]))
     sizes = space.gather_numbers(functional.model.sizes(state.x))
     acts = effects.diagonal() ** 0.5 * sizes > 100 * functional.rounding
     effects *= np.outer(acts, acts)

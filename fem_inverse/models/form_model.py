@@ -35,6 +35,7 @@ from fem_inverse.models.unknowns import Field, Unknown
 from fem_inverse.priors.prior import Prior
 
 HIGHEST_DEGREE = 20
+SEVERAL_EXPERIMENTS = "several experiments need sensors, and one residual and one boundary each, or one for all"
 # The work around each solve takes about as long as solving for a state of this size.
 _OVERHEAD = 3000
 
@@ -43,7 +44,7 @@ def experiments_of(*arguments: list[Any]) -> list[tuple[Any, ...]]:
     """Each argument has an entry for every experiment, or one for all."""
     count = max(map(len, arguments))
     if not {*map(len, arguments)} <= {1, count} or not all(arguments):
-        raise InputError("several experiments need sensors, and one residual and one boundary each, or one for all")
+        raise InputError(SEVERAL_EXPERIMENTS)
     return [tuple(argument[k % len(argument)] for argument in arguments) for k in range(count)]
 
 

@@ -109,12 +109,6 @@ class Parameter(Owner):
         with np.errstate(over="ignore"):
             return np.exp(entries) if self.declared.positive else entries
 
-    def as_lagrange(self, field: LagrangeSpace) -> Parameter:
-        """A stand-in with this `field`, to write results in. It takes that over."""
-        twin = Parameter(self.name, self.declared, self.variable, field, field)
-        twin.span = slice(None)
-        return twin
-
     def shown(self, values: Array) -> Any:
         """A float, a DOLFINx function or a `TimeSeries`."""
         if isinstance(self.declared, Scalar):

@@ -13,16 +13,17 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.cautions import noting
 from fem_inverse.core.errors import EvaluationError, InputError
 from fem_inverse.core.operator import StateEquation
+from fem_inverse.core.resources import Owner
 from fem_inverse.core.sparse import Entries, SparseForm
 from fem_inverse.core.table_space import TableSpace
 from fem_inverse.fem import forms
 from fem_inverse.fem.domain import Domain
-from fem_inverse.fem.equation import Equation, SparseTangent
+from fem_inverse.fem.equation import Equation
 from fem_inverse.fem.interpolation import as_function
 from fem_inverse.fem.observation import Observation
 from fem_inverse.fem.quantities import Changes, Quantity
 from fem_inverse.models.form_export import steady_export
-from fem_inverse.models.form_model import FormModel, boundaries_of, experiments_of, residuals_of
+from fem_inverse.models.form_model import SEVERAL_EXPERIMENTS, FormModel, boundaries_of, experiments_of, residuals_of
 from fem_inverse.models.parameters import Gradient
 from fem_inverse.models.unknowns import Unknown
 from fem_inverse.priors.prior import Prior
@@ -64,7 +65,7 @@ class PDEProblem(FormModel):
         solver: "direct", "multigrid" or "auto". A matrix that is mixed or not symmetric is always factorised.
     """
 
-    _sparse: SparseTangent
+    state_equation: StateEquation
 
     def __init__(
         self,
@@ -100,7 +101,7 @@ class PDEProblem(FormModel):
         if count == 1:
             return observation.readings
         if not isinstance(table := observation.readings, TableSpace):
-            raise InputError("several experiments need sensors, and one residual and one boundary each, or one for all")
+            raise InputError(SEVERAL_EXPERIMENTS)
         split = count, observation.components
         return TableSpace(self.comm, table.places, columns=count * observation.components, split=split)
 
@@ -116,12 +117,12 @@ class PDEProblem(FormModel):
     def _offer_state_equation(self) -> None:
         """With it, the linear solvers' cost does not grow with the number of readings."""
         if "state_equation" in vars(self):
-            self.release(self._sparse)
+            self.release(self.state_equation.load)
         if len(self.equations) == 1 and self._is_sparse:
             (parameter,), probe = self.parameters.each.values(), self.observation.probe
             assert probe is not None and parameter.field is not None
-            self._sparse = self.own(self.equations[0].sparse(probe, parameter.variable, parameter.field))
-            self.state_equation = StateEquation(self._sparse.probe, self._sparse.solver, self._sparse.load, self.domain)
+            load = self.own(self.equations[0].load_matrix(parameter.variable, parameter.field))
+            self.state_equation = StateEquation(probe, self.equations[0].system.solver, load, self.domain)
 
     def _restart(self) -> None:
         super()._restart()
@@ -186,9 +187,11 @@ class PDEProblem(FormModel):
             return None
         (parameter,), count, parts = self.parameters.each.values(), len(self.equations), []
         assert parameter.field is not None
+        probe = Entries.of(self.observation.probe)
         for k, equation in enumerate(self._each_equation()):
-            with equation.sparse(self.observation.probe, parameter.variable, parameter.field) as sparse:
-                probe, system, load = map(Entries.of, (sparse.probe, sparse.solver.matrix, sparse.load))
+            with Owner() as scope:
+                load = Entries.of(scope.own(equation.load_matrix(parameter.variable, parameter.field)))
+            system = Entries.of(equation.system.matrix)
             # The experiments take turns, among the states as among the readings.
             both = [Entries(count * part.rows + k, count * part.columns + k, part.values) for part in (probe, system)]
             parts.append([*both, replace(load, rows=count * load.rows + k)])

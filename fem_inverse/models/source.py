@@ -155,10 +155,11 @@ class SourceProblem(LinearOperator):
                     "the equation has no unique steady state; give a Dirichlet value on each separate part of "
                     "the mesh and where the flow enters, or a positive reaction"
                 )
-            self._lift = equation.solve() if anywhere(self.comm, self._dirichlet.lift()) else self._dirichlet.lift()
+            lift = self._dirichlet.lift()
+            self._lift = equation.solve() if anywhere(self.comm, lift) else lift
         self._is_symmetric, load = equation.system.symmetric, sources.mass.matrix
         if varied:
-            load = kept.own(equation.sparse(self._probe, self._source, sources)).load
+            load = kept.own(equation.load_matrix(self._source, sources))
         self.state_equation = StateEquation(self._probe, self._system, load, sources)
         self.background = multiply(self._whole_probe, self._lift)
 

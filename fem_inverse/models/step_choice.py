@@ -61,8 +61,7 @@ class StepChoice:
         """So that an offset, as of kelvins, does not count."""
         space = self._model.range
         if not isinstance(space, TableSpace):
-            table = readings.reshape(-1, self._rows)
-            return self._rms(readings - total(space.comm, table.sum()) / space.size)
+            return self._rms(readings - total(space.comm, readings.sum()) / space.size)
         table = joined(space.comm, readings).reshape(self._rows, -1)
         spread = table - table.mean(axis=0) if len(table) > 2 else table - table.mean() * (table.size > 2)
         return float(np.sqrt(np.mean(spread**2)))

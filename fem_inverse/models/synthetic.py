@@ -13,7 +13,7 @@ from fem_inverse.core.matrices import multiply
 from fem_inverse.core.operator import Operator
 from fem_inverse.core.parallel import joined
 from fem_inverse.core.resources import Owner
-from fem_inverse.core.space import Space
+from fem_inverse.core.space import Space, white_noise
 from fem_inverse.core.table_space import TableSpace
 from fem_inverse.fem.lagrange import LagrangeSpace
 from fem_inverse.fem.probes import locate, probe_matrix
@@ -37,14 +37,12 @@ def simulate(
         noise: The standard deviation.
         like: The model that will be fitted. Readings that are a field are carried over to its mesh.
     """
-    from scipy import special  # late: SciPy takes a while
-
     if not (np.isfinite(noise) and noise >= 0):
         raise InputError(f"the noise must be a number from 0, not {noise!r}")
     readings, space = model(model.domain.vector(model.entries(unknown))), (like or model).range
     if space is not model.range:
         readings = _carried(readings, model.range, space)
-    readings = readings + noise * special.ndtri((space.random(_OWN_SEEDS + seed) + 1) / 2)
+    readings = readings + noise * white_noise(space, [_OWN_SEEDS + seed])[:, 0]
     return space.gather(readings).reshape(space.table_shape) if isinstance(space, TableSpace) else readings
 
 
@@ -62,8 +60,9 @@ def _carried(block: Array, source: Space, target: Space) -> Array:
     width, columns = source.space.dofmap.index_map_bs, int(np.prod(block.shape[1:]))
     nodes = Space(target.comm, np.ones(target.local_size // width))
     points = joined(target.comm, target.points[::width])
+    location = locate(source.geometry, points)
     # Round a curved boundary the two meshes differ, and the nearest node stands in.
-    if (outside := np.isinf(locate(source.geometry, points).distance)).any():
+    if (outside := np.isinf(location.distance)).any():
         from scipy.spatial import KDTree  # late: SciPy takes a while
 
         known = np.unique(joined(source.comm, source.points), axis=0)
@@ -71,7 +70,7 @@ def _carried(block: Array, source: Space, target: Space) -> Array:
         if distances.max() > _FARTHEST * np.ptp(known, axis=0).max():
             raise InputError("the two models' meshes must cover the same domain")
         points[outside] = known[nearest]
-    location = locate(source.geometry, points)
+        location = locate(source.geometry, points)
     with Owner() as scope:
         probe = scope.own(probe_matrix(source.space, location, nodes))
         return multiply(probe, source.spread(block).reshape(-1, width * columns)).reshape(-1, *block.shape[1:])

@@ -27,7 +27,7 @@ from fem_inverse.fem.stepping import Step, Stepper
 from fem_inverse.fem.time_grid import TimeGrid, even_count
 from fem_inverse.fem.variables import SymbolicConstant, SymbolicFunction, Variable, among
 from fem_inverse.models.form_export import transient_export
-from fem_inverse.models.form_model import FormModel, boundaries_of, experiments_of, residuals_of
+from fem_inverse.models.form_model import SEVERAL_EXPERIMENTS, FormModel, boundaries_of, experiments_of, residuals_of
 from fem_inverse.models.parameters import Gradient
 from fem_inverse.models.step_choice import StepChoice
 from fem_inverse.models.unknowns import Unknown
@@ -97,6 +97,7 @@ class TransientProblem(FormModel):
                 self._add_equation(
                     self._stage(function), boundary, [self._base], self._time, [self._shift], lambda: self._now
                 )
+                self.equations[-1].load.fleeting = [self._state, self._base]
             self._finish(observation)
         spans = [
             self.times.max() / np.median(np.diff(each.times))
@@ -142,7 +143,7 @@ class TransientProblem(FormModel):
             split = len(table.places), count, observation.components
             return TableSpace(self.comm, self.times[:, None], columns=int(np.prod(split)), split=split)
         if count > 1:
-            raise InputError("several experiments need sensors, and one residual and one boundary each, or one for all")
+            raise InputError(SEVERAL_EXPERIMENTS)
         return self.own(HistorySpace(self.comm, self.times, observation.readings, evenly=True))
 
     def _add_start(self, values: Mapping[Any, Any]) -> None:
@@ -214,10 +215,7 @@ class TransientProblem(FormModel):
         """What goes with a state can serve again only if that is stored. A matrix that does not can at any rate."""
         self._seen.keeps = is_repeated and self._stores
         for equation in self.equations:
-            equation.load.keeps, equation.load.fleeting = (
-                is_repeated and (self._stores or self.is_linear),
-                [self._state, self._base],
-            )
+            equation.load.keeps = is_repeated and (self._stores or self.is_linear)
             is_lasting = not {self._state, self._base} & {*equation.systems.variables}
             equation.keeps = self._stores or is_lasting
 
@@ -301,7 +299,8 @@ class TransientProblem(FormModel):
 
     def sharpen(self, x: Array, errors: Array, noise: float) -> bool:
         with noting(self.warnings):
-            return super().sharpen(x, errors, noise) or self._choice.sharpen(x, errors, noise)
+            super().sharpen(x, errors, noise)
+            return self._choice.sharpen(x, errors, noise)
 
     def facts(self) -> dict[str, Any]:
         return {"time_steps": len(self.steps), "time_step": float(self.steps.max()), "time_error": self._choice.error}

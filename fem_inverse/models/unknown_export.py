@@ -40,7 +40,8 @@ class UnknownExport:
         self._deviation = None if result.deviation is None else result.deviation[parameter.span]
         if isinstance(parameter.field, MomentSpace):
             # Its entries, and so their deviations, are not values at points. Its functions and samples have those.
-            self._parameter = parameter.own(parameter.as_lagrange(field := parameter.field.as_lagrange()))
+            field = parameter.field.as_lagrange()
+            self._parameter = parameter.own(Parameter(name, parameter.declared, parameter.variable, field, field))
             self._entries, self._deviation = [field.vector(parameter.result(each)) for each in self._entries], None
 
     def _values(self, entries: Array) -> Array:

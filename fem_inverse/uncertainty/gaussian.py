@@ -12,7 +12,7 @@ from fem_inverse.core.parallel import total
 from fem_inverse.core.product_space import ProductSpace
 from fem_inverse.core.progress import progress
 from fem_inverse.core.resources import Owner
-from fem_inverse.core.space import Space
+from fem_inverse.core.space import Space, white_noise
 
 # The relative error of a sample's size, in every direction.
 _ROOT_ERROR = 1e-4
@@ -20,13 +20,6 @@ _ROOT_ERROR = 1e-4
 _POWER_STEPS = 12
 # Solves at once.
 _BLOCK = 128
-
-
-def white_noise(space: Space, seeds: Sequence[int]) -> Array:
-    """Standard normal numbers, a column for each seed, the same on any number of ranks."""
-    from scipy import special  # late: SciPy takes a while
-
-    return special.ndtri((np.column_stack([space.random(seed) for seed in seeds]) + 1) / 2)
 
 
 def prior_variance(space: Space) -> Array:

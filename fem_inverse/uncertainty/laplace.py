@@ -13,9 +13,10 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError, require_positive
 from fem_inverse.core.parallel import anywhere, joined, largest, total
 from fem_inverse.core.product_space import ProductSpace
+from fem_inverse.core.space import white_noise
 from fem_inverse.fitting.entry import after_fit, follows_fit
 from fem_inverse.fitting.result import Result
-from fem_inverse.uncertainty.gaussian import prior_variance, white_noise
+from fem_inverse.uncertainty.gaussian import prior_variance
 from fem_inverse.uncertainty.posterior import MOST_NUMBERS, Posterior, linearised, prior_space
 
 # Up to this many unknowns, a solve for each costs little more than the samples would.

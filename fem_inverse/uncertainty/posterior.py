@@ -19,14 +19,14 @@ from fem_inverse.core.journal import Stage
 from fem_inverse.core.matrices import BlockMap
 from fem_inverse.core.parallel import joined, on_root, total
 from fem_inverse.core.progress import progress
-from fem_inverse.core.space import Space
+from fem_inverse.core.space import Space, white_noise
 from fem_inverse.fitting.result import Result
 from fem_inverse.priors.names import prior_of
 from fem_inverse.solvers.linear.dual import DualSystem
 from fem_inverse.solvers.linear.linearised import Linearised
 from fem_inverse.solvers.linear.problem import Problem
 from fem_inverse.solvers.setting import Setting
-from fem_inverse.uncertainty.gaussian import prior_samples, white_noise
+from fem_inverse.uncertainty.gaussian import prior_samples
 
 # Numbers in one block of vectors, over all ranks.
 MOST_NUMBERS = 50_000_000
