@@ -170,6 +170,8 @@ class Job:
         facts = {"read": self._read} | facts
         origin = Origin(self.inputs, case, shown, names, lines, truth, facts, line)
         report = save_result(result, self.out, origin, geotiff=bool(self.settings.get("geotiff")))
+        if self.comm.rank == 0 and result.converged and (answer := result.details.get("answer")):
+            print(*answer, sep="\n", flush=True)
         for warning in result.warnings:
             _logger.warning("warning: %s", warning)
         if self.comm.rank == 0:

@@ -18,6 +18,7 @@ img { max-width: 100%; height: auto }
 table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
 th, td { text-align: left; padding: .15rem 1.5rem .15rem 0; overflow-wrap: break-word; max-width: 40rem }
 th { border-bottom: 1px solid #d8dde4 }
+.answer { font-size: 1.15rem; font-weight: 600; margin: .4rem 0 }
 .good, .warning, .failure { padding: .5rem 1rem; margin: .5rem 0; border-left: 4px solid }
 .good { border-color: #2b8a3e; background: #ebf7ee }
 .warning { border-color: #d9930d; background: #fff7e3 }

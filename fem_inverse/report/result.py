@@ -53,6 +53,8 @@ _FACTS = {
 def result_page(export: Export, readings: Readings, summary: dict[str, Any], settings: dict[str, Any]) -> str:
     page = Page(f"{export.title} from {summary['readings']} readings")
     if summary["converged"]:
+        for line in summary.get("answer", ()):
+            page.text(line, "answer")
         page.text(f"Converged: {summary['reason']}.", "good")
     else:
         page.text(f"Not converged, so what follows is only the last iterate: {summary['reason']}.", "failure")
