@@ -7,6 +7,7 @@ import os
 import re
 import tomllib
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ import tomli_w
 
 from fem_inverse.cli.commands import COMMANDS
 from fem_inverse.cli.commands.shared import OF_A_RUN
-from fem_inverse.cli.settings import Command, constant_or_by_region
+from fem_inverse.cli.settings import Command, FileArray, Repeated, Setting, complaint, constant_or_by_region, spelled
 from fem_inverse.core.errors import InputError
 from fem_inverse.io.text import MEGABYTE, read_lines
 
@@ -64,42 +65,72 @@ def read_case(path: Path) -> tuple[str, dict[str, Any]]:
                 + (f"did you mean {close[0]}?" if close else f"see fem-inverse {name} --help"),
             )
         try:
-            converted = known[key].convert(value)
+            converted = _converted(known[key], value)
         except ValueError as error:
-            raise refuse(key, f"{key} must be {error}, not {value!r}") from error
+            raise refuse(key, complaint(key, error, value)) from error
         values[key] = with_paths(converted, path.parent.joinpath)
     if lacking := [key for key, setting in known.items() if setting.required and key not in values]:
         raise InputError(f"it does not set {' or '.join(lacking)}; add a line for it", path)
     return name, values
 
 
+def _converted(setting: Setting, value: Any) -> Any:
+    try:
+        return setting.convert(value)
+    except Repeated:
+        if any("=" in str(entry) for entry in value):
+            raise
+        return setting.convert({"*": value})  # not a repeated flag, but components: ["-y", "x"]
+
+
 def paths_in(value: Any) -> list[Path]:
-    """A setting may be a path, or a list with some."""
-    return [entry for entry in (value if isinstance(value, list) else [value]) if isinstance(entry, Path)]
+    """A setting may be a path, or hold some in its lists and groups."""
+    if isinstance(value, list | dict):
+        return [path for entry in (value.values() if isinstance(value, dict) else value) for path in paths_in(entry)]
+    return [value.path] if isinstance(value, FileArray) else [value] if isinstance(value, Path) else []
 
 
 def with_paths(value: Any, change: Callable[[Path], Any]) -> Any:
     """The setting with each of its paths changed."""
     if isinstance(value, list):
         return [with_paths(entry, change) for entry in value]
+    if isinstance(value, dict):
+        return {key: with_paths(entry, change) for key, entry in value.items()}
+    if isinstance(value, FileArray):
+        return replace(value, path=Path(change(value.path)))
     return change(value) if isinstance(value, Path) else value
+
+
+def written(value: Any, change: Callable[[Path], str]) -> Any:
+    """The setting in TOML's types, with each of its paths changed to text."""
+
+    def plain(entry: Any) -> Any:
+        parts = entry if isinstance(entry, list) else [entry]
+        return spelled(entry) if any(isinstance(part, FileArray) for part in parts) else entry
+
+    value = with_paths(value, change)
+    if not isinstance(value, dict):
+        return plain(value)
+    groups = {key: plain(entry) for key, entry in value.items()}
+    bare = constant_or_by_region(groups)
+    # A list of texts would be read as a repeated flag.
+    return spelled(bare) if isinstance(bare, list) and any(isinstance(part, str) for part in bare) else bare
 
 
 def stored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     """The settings in TOML's types, for a case file in `folder`."""
 
-    def spelled(path: Path) -> str:
+    def relative(path: Path) -> str:
         # Relative within the working folder, so that a project can move as a whole.
         here, base = Path.cwd().resolve(), folder.resolve()
         path = path.absolute().parent.resolve() / path.name
         inside = path.is_relative_to(here) and base.is_relative_to(here) and here != here.parent
         return os.path.relpath(path, base) if inside else str(path)
 
-    def plain(value: Any) -> Any:
-        return constant_or_by_region(value) if isinstance(value, dict) else with_paths(value, spelled)
-
     passing = {setting.name for setting in OF_A_RUN}
-    return {name: plain(value) for name, value in values.items() if value is not None and name not in passing}
+    return {
+        name: written(value, relative) for name, value in values.items() if value is not None and name not in passing
+    }
 
 
 def case_text(command: Command, settings: dict[str, Any]) -> str:

@@ -14,7 +14,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from fem_inverse.cli.case import case_text, paths_in, stored, with_paths
+from fem_inverse.cli.case import case_text, paths_in, stored, written
 from fem_inverse.cli.combinations import check_combinations, implied
 from fem_inverse.cli.settings import Command
 from fem_inverse.core.arrays import Array
@@ -95,7 +95,7 @@ class Job:
         settings = stored({k: v for k, v in self.settings.items() if (k, v) != ("crs", "none")}, self.out)
         named = {name: value for name, value in self.settings.items() if name in settings and paths_in(value)}
         identity = {
-            name: with_paths(value, lambda path: checksum(path) if path.is_file() else "folder")
+            name: written(value, lambda path: checksum(path) if path.is_file() else "folder")
             for name, value in named.items()
         }
         counted = [self.case_file, *(path for value in named.values() for path in paths_in(value))]
@@ -163,7 +163,7 @@ class Job:
         settings = stored(self.settings, self.out)
         case = case_text(self.command, self.resolved | settings) if self._writes_case else None
         shown = {
-            name: with_paths(self.settings[name], lambda path: path.name) if paths_in(self.settings[name]) else value
+            name: written(self.settings[name], lambda path: path.name) if paths_in(self.settings[name]) else value
             for name, value in settings.items()
             if self.command.names_files or not paths_in(self.settings[name])
         }

@@ -18,7 +18,7 @@ from fem_inverse.cli.commands import COMMANDS
 from fem_inverse.cli.commands.shared import OF_A_RUN, OUT
 from fem_inverse.cli.demo import add_names, run_demo
 from fem_inverse.cli.launcher import launched_rank
-from fem_inverse.cli.settings import Command, Setting, positive, switch
+from fem_inverse.cli.settings import Command, Setting, complaint, positive, switch
 from fem_inverse.cli.stack import NO_STACK, StackError, require_sound_stack
 from fem_inverse.core.errors import Caution, FemInverseError, InputError, Interrupted, NotConverged
 
@@ -82,10 +82,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _attach_negative_values(arguments: Sequence[str]) -> list[str]:
-    """argparse takes the value in `--velocity -2,0` or `--guess -1e-3` for a flag."""
+    """argparse takes the value in `--velocity -y,x` or `--guess -1e-3` for a flag."""
     joined: list[str] = []
     for argument in arguments:
-        if re.match(r"-\.?\d", argument) and joined and re.fullmatch(r"--[\w-]+", joined[-1]):
+        if re.match(r"-(?!h$)[^-]", argument) and joined and re.fullmatch(r"--[\w-]+", joined[-1]):
             joined[-1] += "=" + argument
         else:
             joined.append(argument)
@@ -108,7 +108,7 @@ def _value(setting: Setting, text: Any) -> Any:
         return setting.convert(text)
     except ValueError as error:
         given = " ".join(text) if setting.repeats else text
-        raise InputError(f"{setting.flag} must be {error}, not {given!r}") from error
+        raise InputError(complaint(setting.flag, error, given)) from error
 
 
 def _run(command: Command, values: dict[str, Any], case_file: Path | None = None) -> None:

@@ -6,6 +6,7 @@ Nothing here imports NumPy, so `--help` is instant.
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,38 @@ Convert = Callable[[Any], Any]
 
 class Repeated(ValueError):
     """Two values were given for one thing."""
+
+
+class Unreadable(ValueError):
+    """Says what was expected, like any converter's error, and also what is wrong with the given text."""
+
+    def __init__(self, expected: str, fault: str) -> None:
+        super().__init__(expected)
+        self.fault = fault
+
+
+def complaint(name: str, error: ValueError, given: Any) -> str:
+    return f"{name} must be {error}, not {given!r}" + (f"; {error.fault}" if isinstance(error, Unreadable) else "")
+
+
+@dataclass(frozen=True)
+class FileArray:
+    """FILE:ARRAY. A file with only one array needs no name for it."""
+
+    path: Path
+    array: str | None = None
+
+    def __str__(self) -> str:
+        path, array = str(self.path), self.array or ""
+        is_plain = re.fullmatch(r"[^][(),=:*^]*[^\W\d]\w*\.[A-Za-z]\w*", path) and path == path.strip()
+        array = f'"{array}"' if re.search("[][(),=]", array) else array
+        return (path if is_plain else f'"{path}"') + f":{array}" * bool(array)
+
+
+def spelled(value: Any) -> str:
+    """A value of one or more components, as its flag takes it."""
+    parts = value if isinstance(value, list) else [value]
+    return ",".join(repr(part).removesuffix(".0") if isinstance(part, float) else str(part) for part in parts)
 
 
 @dataclass(frozen=True)
@@ -144,15 +177,21 @@ def by_group(convert: Convert, rest: str = "*") -> Convert:
             return {rest if key == "*" else key: convert(entry) for key, entry in value.items()}
         if not (isinstance(value, list) and all(isinstance(entry, str) for entry in value)):
             value = [value]
-        pairs = (entry.rpartition("=") if isinstance(entry, str) else ("", "", entry) for entry in value)
+        pairs = (_group_and_value(entry) if isinstance(entry, str) else ("", entry) for entry in value)
         found: dict[str, Any] = {}
-        for group, _, entry in pairs:
+        for group, entry in pairs:
             name, converted = group.strip(), convert(entry)
             if found.setdefault(rest if name in ("", "*") else name, converted) != converted:
                 raise Repeated(f"given only once{f' for {name}' * bool(name)}")
         return found
 
     return merged
+
+
+def _group_and_value(text: str) -> tuple[str, str]:
+    """A group's name may hold any sign. A value holds = only within double quotes."""
+    cut = max((sign.start() for sign in re.finditer("=", text) if text.count('"', sign.end()) % 2 == 0), default=-1)
+    return text[: max(cut, 0)], text[cut + 1 :]
 
 
 def conditions(value: Any) -> dict[str, list[str]]:
@@ -204,15 +243,24 @@ def time_spans(value: Any) -> list[list[str]]:
     return [[moment(end).strip() for end in span] for span in spans]
 
 
-def boundary_values(value: Any) -> dict[str, float]:
-    if [str(entry).lower() for entry in (value if isinstance(value, list) else [value])] == ["none"]:
-        return {}
-    try:
-        return by_group(number, "boundary")(value)
-    except Repeated:
-        raise
-    except ValueError:
-        raise ValueError("GROUP=NUMBER, a number for the whole boundary, or none") from None
+def on_boundary(convert: Convert, expected: str) -> Convert:
+    """Like `by_group`, but a bare value is for the whole boundary, and "none" is for no group at all."""
+
+    def merged(value: Any) -> dict[str, Any]:
+        if [str(entry).lower() for entry in (value if isinstance(value, list) else [value])] == ["none"]:
+            return {}
+        try:
+            return by_group(convert, "boundary")(value)
+        except Repeated:
+            raise
+        except ValueError as error:
+            error.args = (expected,)
+            raise
+
+    return merged
+
+
+boundary_values = on_boundary(number, "GROUP=NUMBER, a number for the whole boundary, or none")
 
 
 def choice(name: str, options: tuple[str, ...], help: str, default: str | None = None) -> Setting:
