@@ -53,6 +53,7 @@ def test_texts_convert_and_come_back_from_a_case_file():
         (convert.vector_value, "(-y, max(x,0))", {"*": ["-y", "max(x,0)"]}),
         (convert.vector_value, "(1+x)*(y),(2)", {"*": ["(1+x)*(y)", 2.0]}),
         (convert.diffusion_value, "2", {"*": 2.0}),
+        (convert.diffusion_value, "0,0.2*y", {"*": [0.0, "0.2*y"]}),
         (convert.diffusion_value, "clay=2,-1,-1,1+x", {"clay": [2.0, -1.0, -1.0, "1+x"]}),
         (convert.robin_value, "river=0.1,10-x", {"river": [0.1, "10-x"]}),
         (convert.vector_value, "flow.vtu:vx,flow.vtu:v y", {"*": [FileArray(flow, "vx"), FileArray(flow, "v y")]}),

@@ -44,7 +44,8 @@ def diffusion_value(value: Any) -> Component | list[Component]:
     expected = f"a positive number, {_KINDS}; or one for each axis, or a matrix row by row"
     found = _components(value, expected)
     diagonal = found[:: {1: 1, 2: 1, 3: 1, 4: 3, 9: 4}[len(found)]] if len(found) in (1, 2, 3, 4, 9) else [0.0]
-    if any(isinstance(each, float) and each <= 0 for each in diagonal):
+    # A flow may carry all there is along one axis.
+    if all(each == 0 for each in diagonal) or any(isinstance(each, float) and each < 0 for each in diagonal):
         raise ValueError(expected)
     return found if len(found) > 1 else found[0]
 

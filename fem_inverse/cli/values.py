@@ -171,8 +171,10 @@ def _faults(parts: list[Any], axes: str, points: Array, time: float, kind: str |
         matrices = values.reshape(-1, size, size)
         skew = np.abs(matrices - matrices.transpose(0, 2, 1)).max(axis=(1, 2))
         yield "is not symmetric{}; give the matrix row by row", points[skew > 1e-5 * np.abs(values).max(axis=1)]
-        yield "is not positive definite{}; check the entries", points[np.linalg.eigvalsh(matrices)[:, 0] <= 0]
+        least, *_, most = np.linalg.eigvalsh(matrices).T
+        yield "is not positive definite{}; check the entries", points[(least < -1e-9 * most) | (most <= 0)]
     elif kind in ("positive", "diffusion"):
-        yield "is not positive{}; correct it, or give it a floor with max", points[values.min(axis=1) <= 0]
+        wrong = (values.min(axis=1) < 0) | (values.max(axis=1) <= 0)
+        yield "is not positive{}; correct it, or give it a floor with max", points[wrong]
     elif kind == "nonnegative":
         yield "is negative{}; correct it, or give it a floor with max", points[values.min(axis=1) < 0]

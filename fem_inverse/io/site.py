@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from os import PathLike
@@ -26,6 +27,8 @@ from fem_inverse.io.sensors import Choices, Sensors, read_positions, sensors_of
 from fem_inverse.io.table import ColumnKey, first_few, listed_lines
 from fem_inverse.io.units import conversion, factor, same_unit
 
+Focus = str | int | Mapping[str, Any]
+
 OUTSIDE = "outside the mesh"
 # Sensors that span less than this share of a mesh are not in its coordinates; over the second, they plainly are.
 _SPECK, _SPREAD = 0.01, 0.5
@@ -39,12 +42,19 @@ class Site:
         domain: The mesh. Its `crs` is the map that it is on, if that is known.
         sensors: Those in the mesh, in its coordinates.
         account: One line on the mesh. That on the table is `sensors.account`.
+        wells: Those that were asked for, in the mesh's coordinates and in the order of their table.
     """
 
     domain: Domain
     sensors: Sensors
     account: str
     _chart: Chart = field(repr=False)
+    wells: Sensors | None = None
+
+    @property
+    def length_unit(self) -> str:
+        """That of the mesh's coordinates, or empty if nothing tells."""
+        return self._chart.unit
 
 
 def read_site(
@@ -55,6 +65,10 @@ def read_site(
     size: float | None = None,
     crs: str | int | None = None,
     mesh_unit: str | None = None,
+    wells: tuple[Path, Callable[[str, bool], Sensors]] | None = None,
+    grade: bool = False,
+    focus: Focus | None = None,
+    vertices: int | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
     **columns: Any,
 ) -> Site:
@@ -69,6 +83,10 @@ def read_site(
             the outline's, or one centred on the site. "EPSG:4326" says that x and y are degrees, and "none" takes
             degrees as lengths.
         mesh_unit: The mesh's unit of length, if the table's may be another.
+        wells: A table's path, and what reads it, given the mesh's axes and whether to prefer columns in degrees.
+        grade: Whether to refine an outline's mesh towards the wells, the sensors and the `focus`.
+        focus: Where sources are sought: a region, or a value or two limits by axis, as in {"y": 2, "x": (0, 40)}.
+        vertices: About how many an outline's mesh has before that, if there is no `size`. By default 6,000.
     """
     file, table, choices, named = Path(mesh), Path(sensors), Choices(value, **columns), given_crs(crs)
     if mesh_unit is not None and not conversion(mesh_unit, "m"):
@@ -100,17 +118,24 @@ def read_site(
 
     outline, own, chart, found = on_root(comm, settle)
     in_degrees = own is not None and earth.is_geographic(own)
+    pumps = wells and on_root(comm, lambda: chart.placed(wells[1](axes, chart.prefers_degrees), wells[0]))
     if domain is None:
+        from fem_inverse.io.site_targets import targets_on  # late: SciPy takes a while
+
         stretch = np.array([np.cos(np.radians(outline.box[:, 1].mean())), 1]) * earth.METRES_PER_DEGREE
-        domain = meshed(comm, outline, file, size, stretch if in_degrees else None)
+        targets = on_root(comm, lambda: targets_on(outline, own, chart.crs, pumps, found, focus)) if grade else None
+        options = {"stretch": stretch if in_degrees else None, "targets": targets, "vertices": vertices}
+        domain = meshed(comm, outline, file, size, **options)
     else:
         domain.warnings += outline.warnings
     if own is not None and chart.crs is not None:
         _put_on_map(domain, own, chart.crs, "" if in_degrees else outline.unit)
+    # A well outside still acts on the site, so it is never left out.
+    pumps = inside(domain, pumps, wells[0], None, "well") if wells and pumps else None
     found = inside(domain, found, table, choices.drop_outside)
     unit = f"lengths {'' if own or outline.unit else 'taken to be '}in {chart.unit}" if chart.unit else ""
     where = f"{'projected from degrees to' if in_degrees else 'on'} {earth.map_name(chart.crs)}" if chart.crs else ""
-    return Site(domain, found, _account(domain, file, box is None, [unit, where]), chart)
+    return Site(domain, found, _account(domain, file, box is None, [unit, where]), chart, pumps)
 
 
 def read_candidates(site: Site, path: Path, choices: Choices) -> Sensors:
@@ -233,8 +258,11 @@ def _account(domain: Domain, path: Path, is_outline: bool, more: list[str]) -> s
     return f"Read {path.name}: {'; '.join(filter(None, parts))}."
 
 
-def inside(domain: Domain, sensors: Sensors, path: Path, drop: bool, kind: str = "sensor") -> Sensors:
-    """The sensors in the mesh or just off it. Any other is an error, unless `drop`. Messages call each a `kind`."""
+def inside(domain: Domain, sensors: Sensors, path: Path, drop: bool | None, kind: str = "sensor") -> Sensors:
+    """The sensors in the mesh or just off it. Any other is an error, unless `drop`; with None, that is no option.
+
+    Messages call each a `kind`.
+    """
     location = locate(domain, sensors.points)
     outside = np.isinf(location.distance)
     if not outside.any():
@@ -246,7 +274,7 @@ def inside(domain: Domain, sensors: Sensors, path: Path, drop: bool, kind: str =
         return replace(sensors.select(~outside, OUTSIDE), warnings=[*sensors.warnings, warning])
     where = ", ".join(f"{x:.10g}" for x in sensors.points[outside][0])
     others = f", and so do {len(lines) - 1} more ({listed_lines(lines[1:])})" if len(lines) > 1 else ""
-    remedy = "correct the rows, or give --drop-outside to leave them out"
+    remedy = "correct the rows, or " + ("extend the mesh" if drop is None else "give --drop-outside to leave them out")
     if outside.mean() > 0.5:
         spans = ", ".join(
             f"{axis} from {a:.8g} to {b:.8g}" for axis, a, b in zip(domain.axes, *domain.box(), strict=True)

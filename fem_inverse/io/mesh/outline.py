@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import shapely
-from scipy.spatial import Delaunay
+from scipy.spatial import Delaunay, KDTree
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError, require_positive
+from fem_inverse.io.mesh.grading import Grading, Targets
 from fem_inverse.io.mesh.outline_files import Outline
 from fem_inverse.io.mesh.raw import Block, Label, RawMesh
 
@@ -20,27 +22,51 @@ _AREA_PER_VERTEX = np.sqrt(3) / 2  # in a lattice of equilateral triangles with 
 _SNAPPED = 0.01
 
 
-def mesh_outline(outline: Outline, path: Path, size: float | None, stretch: Array | None = None) -> RawMesh:
-    """With edges of about `size`, once the coordinates are multiplied by `stretch`. The nodes are not."""
+def mesh_outline(
+    outline: Outline,
+    path: Path,
+    size: float | None,
+    stretch: Array | None = None,
+    targets: Targets | None = None,
+    vertices: int | None = None,
+) -> RawMesh:
+    """With edges of about `size`, once the coordinates are multiplied by `stretch`. The nodes are not.
+
+    Without a size it has about so many `vertices`, before any grading towards the `targets`.
+    """
     origin, stretch = outline.box[0], np.ones(2) if stretch is None else stretch
     extent = (np.ptp(outline.box, axis=0) * stretch).max() or 1.0
     scale = extent / stretch
 
-    def area_of(polygons: list[Array]) -> shapely.Geometry:
+    def boxed(points: Array) -> Array:
         # Meshing in a rounded unit box gives the same triangles whatever the unit of length.
-        parts = [_polygon(np.round((corners - origin) / scale, 10), path, origin, scale) for corners in polygons]
+        return np.round((points - origin) / scale, 10)
+
+    def area_of(polygons: list[Array]) -> shapely.Geometry:
+        parts = [_polygon(boxed(corners), path, origin, scale) for corners in polygons]
         return parts[0] if len(parts) == 1 else shapely.union_all(parts)
 
     areas, warnings = [area_of(polygons) for polygons in outline.regions.values()], list(outline.warnings)
     whole = areas[0] if len(areas) == 1 else shapely.union_all(areas)
-    edge = np.sqrt(whole.area / _DEFAULT_VERTICES / _AREA_PER_VERTEX)
+    edge = np.sqrt(whole.area / (vertices or _DEFAULT_VERTICES) / _AREA_PER_VERTEX)
     if size is not None:
         edge = require_positive("the mesh size", size) / extent
     edge = float(f"{edge:.8g}")
     if whole.area / _AREA_PER_VERTEX / edge**2 + shapely.length(areas).sum() / edge > MOST_VERTICES:
         raise InputError(f"this would take over {MOST_VERTICES:,} vertices; give a larger --mesh-size", path)
     faces, owners = (areas, np.zeros(1, int)) if len(areas) == 1 else _faces(areas, _SNAPPED * min(edge, 0.02))
-    points, triangles, within = triangulate(faces, edge, path)
+    if targets is None:
+        points, triangles, within = triangulate(faces, edge, path)
+    else:
+        if isinstance(focus := targets.focus, str | int):
+            number = _region_number(outline, focus)
+            focus = shapely.union_all([face for face, owner in zip(faces, owners, strict=True) if owner == number])
+        else:
+            focus = shapely.transform(focus, boxed)
+        grading = Grading(faces, edge, Targets(boxed(targets.wells), boxed(targets.sensors), focus))
+        points, triangles, within = grading.refined(*triangulate(grading.faces, edge, path, grading.seeded))
+        gaps, nearest = KDTree(points).query(exact := (targets.wells - origin) / scale)
+        points[nearest[gaps < 1e-10]] = exact[gaps < 1e-10]
     blocks = []
     for number, (name, area) in enumerate(zip(outline.regions, areas, strict=True)):
         if sum(face.area for face, owner in zip(faces, owners, strict=True) if owner == number) < 0.99 * area.area:
@@ -56,6 +82,16 @@ def mesh_outline(outline: Outline, path: Path, size: float | None, stretch: Arra
             )
         )
     return RawMesh(origin + scale * points, blocks, warnings=warnings)
+
+
+def _region_number(outline: Outline, key: str | int) -> int | None:
+    """Counted from 0. Whoever asks the mesh for a region that it lacks gets the error."""
+    text, names = str(key).strip(), list(outline.regions)
+    labels = [str(name if isinstance(name, int) else number) for number, name in enumerate(names, 1)]
+    for spellings, wanted in ((names, text), (labels, text), ([str(n).casefold() for n in names], text.casefold())):
+        if wanted in spellings:
+            return spellings.index(wanted)
+    return None
 
 
 def _faces(areas: list[shapely.Geometry], tolerance: float) -> tuple[list[shapely.Geometry], Array]:
@@ -94,14 +130,19 @@ def _polygon(corners: Array, path: Path, origin: Array, scale: Array) -> shapely
     return area
 
 
-def triangulate(faces: list[shapely.Geometry], edge: float, path: Path) -> tuple[Array, Array, Array]:
-    """Conforming Delaunay: split each piece of a border until it is an edge. Also gives the face of each triangle."""
+def triangulate(
+    faces: list[shapely.Geometry], edge: float, path: Path, seeded: Callable[[Array], Array] = np.asarray
+) -> tuple[Array, Array, Array]:
+    """Conforming Delaunay: split each piece of a border until it is an edge. Also gives the face of each triangle.
+
+    `seeded` may change the points that are off the borders.
+    """
     lines = shapely.get_rings(shapely.get_parts(faces))
     # Two faces must cut their common border alike.
     lines = lines if len(faces) == 1 else shapely.get_parts(shapely.union_all(lines))
     chains = [shapely.get_coordinates(line) for line in shapely.segmentize(lines, edge)]
     pieces = np.concatenate([np.stack([chain[:-1], chain[1:]], axis=1) for chain in chains])
-    inner = _lattice(shapely.union_all(shapely.buffer(faces, -0.6 * edge, quad_segs=16)), edge)
+    inner = seeded(_lattice(shapely.union_all(shapely.buffer(faces, -0.6 * edge, quad_segs=16)), edge))
     # A far frame keeps rows of collinear points off the convex hull, where they would form slivers.
     frame = np.array([[-2.0, -2.0], [3.0, -2.0], [3.0, 3.0], [-2.0, 3.0]])
     for _ in range(30):

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
-from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.parallel import on_root, together
 from fem_inverse.fem.distribute import distribute, join
@@ -45,11 +45,11 @@ def read_mesh(
     return _from_root(comm, lambda: read_raw_mesh(file), file)
 
 
-def meshed(comm: MPI.Comm, outline: Outline, path: Path, size: float | None, stretch: Array | None = None) -> Domain:
-    """Collective. `stretch` has the lengths of a step along x and along y, where they are not 1."""
+def meshed(comm: MPI.Comm, outline: Outline, path: Path, size: float | None, **options: Any) -> Domain:
+    """Collective. The options are those of `mesh_outline`."""
     from fem_inverse.io.mesh.outline import mesh_outline  # late: SciPy takes a while
 
-    return _from_root(comm, lambda: mesh_outline(outline, path, size, stretch), path)
+    return _from_root(comm, lambda: mesh_outline(outline, path, size, **options), path)
 
 
 def _from_root(comm: MPI.Comm, read: Callable[[], RawMesh], path: Path) -> Domain:
