@@ -10,6 +10,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from fem_inverse.core.arrays import Array
+from fem_inverse.core.simplices import Simplices
 from fem_inverse.records.fit import FitRecord
 from fem_inverse.records.scan import Activity
 
@@ -108,6 +109,35 @@ class UnknownsView:
 
 
 @dataclass(frozen=True)
+class SourceMaps:
+    """By how much χ² exceeds the fit's if one of its point sources is moved to a place. All but `by_cell` is on rank 0.
+
+    Attributes:
+        level: The excess at the rim of the 95% confidence region.
+        by_cell: The least excess in each of this rank's cells, which is infinite outside the region.
+        table: A row for each vertex of the region: its coordinates, its excess, and the rate of a source there.
+        overview: The region, with the excess as the last column of its points. A solid one comes as three cuts.
+        close_ups: The same around each source, on finer simplices.
+    """
+
+    level: float
+    by_cell: Array
+    table: Array | None = None
+    overview: Sequence[Simplices] = ()
+    close_ups: Sequence[Sequence[Simplices]] = ()
+
+
+@dataclass(frozen=True)
+class PointsView:
+    """`box` and `outline` are as in `UnknownsView`. The sources themselves are in the summary."""
+
+    maps: SourceMaps
+    axes: str
+    box: Array
+    outline: Array | None
+
+
+@dataclass(frozen=True)
 class Export:
     """`solution` holds the columns of solution.csv, or None if that would be too large.
 
@@ -115,7 +145,8 @@ class Export:
     given, replaces the coordinates of the readings in fit.csv, and `order` is then that of its rows.
     `deviation` and each of `samples` have the rows of `solution`. With `logarithmic`, the deviation is that
     of the value's natural logarithm. `tables` holds the columns of any further CSV files, by their names.
-    `crs` is the map that x and y are on.
+    `crs` is the map that x and y are on. With `points`, the solution lists point sources, and `view` serves for
+    the state alone.
     """
 
     title: str
@@ -131,6 +162,7 @@ class Export:
     logarithmic: bool = False
     tables: dict[str, dict[str, Array]] = field(default_factory=dict)
     crs: str | None = None
+    points: PointsView | None = None
 
 
 @runtime_checkable

@@ -13,6 +13,7 @@ from fem_inverse.report.images import show_images, sinogram_figure
 from fem_inverse.report.interface import interface_figure
 from fem_inverse.report.maps import field_figure
 from fem_inverse.report.page import Page, new_figure
+from fem_inverse.report.points import show_points
 from fem_inverse.report.residuals import show_residuals
 from fem_inverse.report.series import history_figure
 from fem_inverse.report.uncertainty import show_candidates, show_deviation, show_intervals
@@ -66,7 +67,9 @@ def result_page(export: Export, readings: Readings, summary: dict[str, Any], set
         page.text(warning, "warning")
 
     page.heading("Solution")
-    if isinstance(export.view, InterfaceView):
+    if export.points is not None:
+        show_points(page, export, readings, summary)
+    elif isinstance(export.view, InterfaceView):
         figure = interface_figure(
             export.view, readings.positions, readings.measured, readings.fitted, summary["boreholes"]
         )
@@ -117,6 +120,10 @@ def result_page(export: Export, readings: Readings, summary: dict[str, Any], set
 
     if summary.get("method") == "numbers":
         _show_steps(page, summary)
+    elif export.points is not None:
+        page.heading("How many sources")
+        page.text(summary["alpha_explanation"])
+        page.table((row.values() for row in summary["history"]), ["sources", "RMS residual"])
     else:
         _show_choice(page, summary)
 
