@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from fem_inverse.core.between import Between
     from fem_inverse.core.block_space import BlockSpace
     from fem_inverse.core.history_space import TimeSeries
+    from fem_inverse.fem.wells import Wells
     from fem_inverse.core.operator import LinearOperator, Operator
     from fem_inverse.core.space import Space
     from fem_inverse.core.sparse import Penalty
@@ -119,6 +120,7 @@ __all__ = [
     "SpectProblem",
     "TableSpace",
     "TimeSeries",
+    "Wells",
     "TotalVariation",
     "TransientProblem",
     "TwoVariables",
@@ -182,6 +184,7 @@ _HOMES = {
     "models.heat.bodies": ("HalfSpace", "Solid", "Wall"),
     "models.heat.problem": ("HeatProblem",),
     "fem.measures": ("over",),
+    "fem.wells": ("Wells",),
     "models.pde": ("PDEProblem",),
     "models.transient": ("TransientProblem",),
     "models.unknowns": ("Scalar", "Field", "History"),

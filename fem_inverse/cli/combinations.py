@@ -8,21 +8,29 @@ from fem_inverse.cli.settings import Command
 from fem_inverse.core.errors import InputError
 
 MOST_SAMPLES = 1000
+_OF_A_PRIOR = ("alpha", "prior_length", "prior_deviation", "weighting", "method")
+_FOR_A_FIELD = {
+    "points": (*_OF_A_PRIOR, "prior", "sigma", "guess", "samples", "interval", "candidates", "geotiff"),
+    "zones": (*_OF_A_PRIOR, "as_printed", "tau", "candidates", "geotiff"),
+}
 
 
-def implied(command: Command, settings: dict[str, Any], earlier: dict[str, Any]) -> dict[str, Any]:
-    """The data term and the prior, where "auto" is their default. A resumed run keeps those that it began with."""
+def implied(command: Command, settings: dict[str, Any], earlier: dict[str, Any], is_repeat: bool) -> dict[str, Any]:
+    """The data term, the prior and the grading. A resumed or repeated run keeps those that it began with."""
     given, has_alpha = settings.get, settings.get("alpha") != "auto"
     fit = "linf" if has_alpha or given("noise") or given("error") is not None else "auto"
     if given("uncertainty") or given("samples") or given("alpha") == "evidence" or given("prior_deviation"):
         fit = "l2"
     prior = "matern" if given("prior_deviation") else "l2" if has_alpha or given("prior_length") else "auto"
     defaults = {"fit": "linf" if given("interval") else fit, "prior": prior}
+    defaults = {"fit": "auto"} if given("points") else defaults
+    # The first release did not grade, and says nothing of it.
+    defaults |= {} if is_repeat or (earlier and "grading" not in earlier) else {"grading": "auto"}
     choices = {each.name: each.metavar.split("|") for each in command.settings}
     return {
         name: earlier[name] if earlier.get(name) in choices[name] else default
         for name, default in defaults.items()
-        if settings[name] is None and "auto" in choices[name]
+        if "auto" in choices.get(name, ()) and settings[name] is None
     }
 
 
@@ -34,6 +42,7 @@ def check_combinations(settings: dict[str, Any]) -> None:
         raise InputError(
             f"the lower bound ({lower:g}) must be below the upper one ({upper:g}); check --lower and --upper"
         )
+    _check_site(settings)
     if prior != "matern" and (given("prior_deviation") or isinstance(given("prior_length"), list)):
         raise InputError("only --prior matern takes a --prior-deviation, or a --prior-length for each axis")
     for name in ("uncertainty", "samples"):
@@ -47,3 +56,18 @@ def check_combinations(settings: dict[str, Any]) -> None:
         raise InputError(f"--samples may be {MOST_SAMPLES} at most; draw more in Python")
     if given("interval") and fit != "linf":
         raise InputError("--interval needs errors with a bound; use --fit linf, or --uncertainty for least squares")
+
+
+def _check_site(settings: dict[str, Any]) -> None:
+    given = settings.get
+    for name in ("storage", "initial", "start") if "storage" in settings and given("time") is None else ():
+        if given(name) is not None:
+            raise InputError(f"--{name} is for readings in time; name their column with --time")
+    if given("zones") and given("prior") not in ("h1", "auto"):
+        raise InputError("--prior is for a field, and not for --zones; leave one out")
+    if isinstance(given("noise"), str) and not given("points"):
+        raise InputError("--noise in percent is for --points; otherwise give a number, or an --error column")
+    for flag, names in _FOR_A_FIELD.items():
+        for name in names if given(flag) else ():
+            if given(name) not in (None, False, "auto"):
+                raise InputError(f"--{name.replace('_', '-')} is for a field, and not for --{flag}; leave one out")

@@ -54,7 +54,7 @@ class Job:
         self.resolved: dict[str, Any] = {}
         self.out: Path = self.settings["out"] or Path("results")
         earlier = on_root(self.comm, lambda: earlier_settings(self.out)) if self.settings["resume"] else {}
-        self.settings |= implied(command, self.settings, earlier)
+        self.settings |= implied(command, self.settings, earlier, self.is_repeat)
         check_combinations(self.settings)
         self.inputs = [path for name, value in self.settings.items() if name != "out" for path in paths_in(value)]
         if command.fields == "mesh":
@@ -76,6 +76,8 @@ class Job:
         names += [f"{name}.csv" for name in ("samples", "candidates") if asked(name)]
         if asked("geotiff"):
             names += ["solution.tif", *["deviation.tif"] * ("deviation.csv" in names)]
+        names += ["map.csv"] * bool(asked("points"))
+        names += ["numbers.csv"] * bool(asked("zones") or (asked("time") is not None and "storage" in self.settings))
         names += ["regions.csv"] * bool(asked("labels"))
         check_folder(self.comm, self.out, [*FILES, *names], self.inputs)
 

@@ -2,37 +2,85 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from fem_inverse.cli.answers import rate_unit, tell_of_source, tell_of_storage
+from fem_inverse.cli.conditions import Conditions
 from fem_inverse.cli.job import Job
-from fem_inverse.cli.settings import constant_or_by_region
-from fem_inverse.cli.survey import mesh_and_sensors, noise_warnings
+from fem_inverse.cli.storage_search import likeliest_storage, usual_storage
+from fem_inverse.cli.survey import Survey, noise_warnings, read_survey
 from fem_inverse.cli.uncertainty import assess, candidates_of
 from fem_inverse.core.arrays import Array
+from fem_inverse.fitting.result import Result
+from fem_inverse.models.site_in_time import STORAGE
 from fem_inverse.models.source import SourceProblem
+from fem_inverse.models.source_forms import SOURCE, SourceExperiments, SourceInTime
+from fem_inverse.models.unknowns import Scalar
+
+Model = SourceProblem | SourceExperiments | SourceInTime
 
 
 def run(job: Job) -> None:
-    settings = job.settings
-    site, facts = mesh_and_sensors(job)
-    domain, sensors = site.domain, site.sensors
-    options = job.chosen("dirichlet", "region", "degree", "solver") | job.prior()
+    settings, survey = job.settings, read_survey(job)
+    domain, layout, conditions = survey.site.domain, survey.layout, Conditions(job, survey)
+    options, values = conditions.arguments(few_numbers=bool(settings["points"])), conditions.values
+    options |= {} if settings["points"] else job.chosen("region") | job.prior()
     # A region that is not named has no flow and no decay. Diffusion has no such neutral value.
-    for name, rest in (
-        ("diffusion", {}),
-        ("velocity", {"*": [0.0] * domain.dimension}),
-        ("reaction", {"*": 0.0}),
+    for name, rest, kind in (
+        ("diffusion", None, "diffusion"),
+        ("velocity", [0.0] * domain.dimension, "vector"),
+        ("reaction", 0.0, "scalar"),
     ):
         if settings[name] is not None:
-            options[name] = constant_or_by_region(rest | settings[name])
-    with SourceProblem(domain, sensors.points, **options) as model:
-        candidates = candidates_of(job, site, model)
-        totals = dict(_total(model, region) for region in settings["interval"] or [])
-        result = job.fit(model, sensors.readings, sensors.errors)
-        result.warnings[:0] = [*sensors.warnings, *noise_warnings(result, sensors)]
-        assess(job, result, totals, candidates)
-        job.finish(result, [sensors.name], sensors.lines, facts)
+            options[name] = values.by_region(name, settings[name], rest, kind)
+    kind_of_model: Any = SourceProblem if len(layout.names) == 1 else SourceExperiments
+    if layout.times is not None:
+        kind_of_model, options["storage"] = SourceInTime, _storage(job, survey, conditions, options)
+    with kind_of_model(domain, layout.points, **options) as model:
+        model.experiment_names = layout.names
+        result = _points(job, survey, model, options) if settings["points"] else _field(job, survey, model)
+        if layout.times is not None and STORAGE not in result.details:
+            tell_of_storage(result, options["storage"], result.details.get("numbers", {}).get(STORAGE))
+        job.finish(result, [survey.site.sensors.name], layout.lines, survey.facts)
 
 
-def _total(model: SourceProblem, region: str | int) -> tuple[str, Array]:
+def _storage(job: Job, survey: Survey, conditions: Conditions, options: dict[str, Any]) -> Any:
+    if job.settings["storage"] != "auto":
+        return 1.0 if (given := conditions.storage()) is None else given
+    usual = usual_storage(survey, options)
+    return (
+        dolfinx.fem.Constant(survey.site.domain.mesh, usual) if job.settings["points"] else Scalar(usual, positive=True)
+    )
+
+
+def _points(job: Job, survey: Survey, model: Model, options: dict[str, Any]) -> Result:
+    from fem_inverse.cli.points import fit_sources  # late: SciPy takes a while
+
+    def search() -> Result:
+        return fit_sources(job, model, survey.layout.readings, survey.layout.errors, survey.length, rate_unit(survey))
+
+    result = likeliest_storage(search, options["storage"]) if job.settings["storage"] == "auto" else search()
+    result.warnings[:0] = survey.warnings
+    return result
+
+
+def _field(job: Job, survey: Survey, model: Model) -> Result:
+    settings, layout = job.settings, survey.layout
+    candidates = candidates_of(job, survey.site, model)
+    totals = dict(_total(model, region) for region in settings["interval"] or [])
+    named = {name: {SOURCE: value} for name, value in job.chosen("guess", "lower", "upper").items()}
+    result = job.fit(model, layout.readings, layout.errors, **(named if STORAGE in model.declared() else {}))
+    result.warnings[:0] = [*survey.warnings, *noise_warnings(result, survey.site.sensors)]
+    space, span = (model.domain, np.s_[:]) if isinstance(model, SourceProblem) else (model.sources, model.span)
+    tell_of_source(result, survey, space, result.solution[span], model.total()[span])
+    assess(job, result, totals, candidates)
+    return result
+
+
+def _total(model: Model, region: str | int) -> tuple[str, Array]:
     """A region that the mesh itself calls "all" comes before the whole mesh."""
     names = {
         str(group.name).casefold() for group in model.geometry.groups if group.dimension == model.geometry.dimension

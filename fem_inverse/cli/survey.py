@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from fem_inverse.cli.job import Job
+from fem_inverse.cli.layout import Layout
+from fem_inverse.cli.timing import Timing, timing_of
+from fem_inverse.fem.search_region import axis_limits
 from fem_inverse.fitting.result import Result
 from fem_inverse.io.geotiff import require_plan
 from fem_inverse.io.sensors import Choices, Sensors
 from fem_inverse.io.site import OUTSIDE, Site, read_site
+from fem_inverse.io.wells import WellTable, read_wells
 
+# Of an outline's mesh before it is graded, where each fit takes thousands of solves.
+_VERTICES_IN_TIME = 1000
 # Residuals of this share of the spread leave half of the variance unexplained.
 _UNEXPLAINED = 0.5**0.5
 
@@ -25,18 +31,56 @@ def table_facts(sensors: Sensors) -> dict[str, Any]:
     return {"missing": sensors.missing} | ({"unit": sensors.unit} if sensors.unit else {})
 
 
-def mesh_and_sensors(job: Job) -> tuple[Site, dict[str, Any]]:
-    """Also returns what the summary says of the table."""
+@dataclass(frozen=True)
+class Survey:
+    """All that was read.
+
+    Attributes:
+        facts: What the summary says of the tables.
+        length: The mesh's unit, or empty.
+    """
+
+    site: Site
+    wells: WellTable | None
+    timing: Timing
+    layout: Layout
+    length: str
+    facts: dict[str, Any]
+    warnings: list[str]
+
+
+def read_survey(job: Job) -> Survey:
     settings = job.settings
     options = table_choices(job) | job.chosen("crs", "mesh_unit")
     if job.is_repeat:  # a run that projected degrees says so in its case file, and the first release never did
         options.setdefault("crs", "none")
-    site = read_site(settings["mesh"], settings["sensors"], size=settings["mesh_size"], **options)
-    job.announce(site.sensors.account, site.account)
+    read: list[WellTable] = []
+
+    def rows(axes: str, degrees: bool) -> Sensors:
+        read.append(read_wells(settings["wells"], axes, degrees, Choices(**table_choices(job))))
+        return read[0].rows
+
+    options |= {"wells": (settings["wells"], rows)} if settings["wells"] else {}
+    options |= {"grade": settings["grading"] == "auto", "size": settings["mesh_size"]}
+    options |= {"vertices": _VERTICES_IN_TIME} if settings["time"] is not None else {}
+    if settings.get("points") and (region := settings["region"]) is not None:
+        options["focus"] = axis_limits(region, "xyz") or region
+    site = read_site(settings["mesh"], settings["sensors"], **options)
+    sensors, length = site.sensors, site.length_unit
+    wells = None if site.wells is None else replace(job.comm.bcast(read)[0], rows=site.wells)
+    job.announce(sensors.account, *([wells.rows.account] if wells else []), site.account)
     job.resolved |= {} if site.domain.crs is None else {"crs": "auto"}
     if settings["geotiff"]:
         require_plan(site.domain.axes)
-    return site, table_facts(site.sensors) | {"outside": site.sensors.skipped.get(OUTSIDE, 0)}
+    timing = timing_of(settings, sensors, wells, length)
+    if timing.notes:
+        job.announce(f"Units: {'; '.join(timing.notes)}.")
+    layout = Layout(sensors, timing.times, settings["sensors"])
+    facts = table_facts(sensors) | {"outside": sensors.skipped.get(OUTSIDE, 0)}
+    facts |= {"time_unit": timing.unit} if timing.unit else {}
+    facts |= {"experiments": layout.names} if sensors.experiments is not None else {}
+    warnings = [*sensors.warnings, *(wells.rows.warnings if wells else []), *timing.warnings]
+    return Survey(site, wells, timing, layout, length, facts, warnings)
 
 
 def noise_warnings(result: Result, sensors: Sensors) -> list[str]:

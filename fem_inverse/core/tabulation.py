@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fem_inverse.core.arrays import Array
@@ -10,7 +12,7 @@ from fem_inverse.core.matrices import BlockMap
 from fem_inverse.core.parallel import joined, total
 from fem_inverse.core.space import Space, unit_blocks
 
-_MOST_NUMBERS, _BLOCK = 20_000_000, 64
+_MOST_NUMBERS, _MOST_IF_QUICK, _BLOCK = 20_000_000, 100_000_000, 64
 # So that a check of the adjoint meets the maps themselves.
 _LEAST_USES = 6
 
@@ -30,7 +32,14 @@ class Tabulation:
         count = self._spaces[self._side].size
         fits = source.size * target.size <= _MOST_NUMBERS
         self._price = np.ceil(count / _BLOCK) + count * per_column if fits else np.inf
+        self._quick: Callable[[], Array] | None = None
         self.forget()
+
+    def use(self, write_out: Callable[[], Array]) -> None:
+        """A quick way to the transpose's table, which is then taken at once if it fits."""
+        source, target = self._spaces
+        if source.size * target.size <= _MOST_IF_QUICK:
+            self._side, self._quick = 1, write_out
 
     def forget(self) -> None:
         """After the map has changed."""
@@ -47,6 +56,8 @@ class Tabulation:
 
     def _applied(self, side: int, block: Array) -> Array:
         self._spent, self._uses = self._spent + 1 + block.shape[1] * self._per_column, self._uses + 1
+        if self._table is None and self._quick is not None:
+            self._table = self._quick()
         if self._table is None and self._spent > self._price and (self._uses > _LEAST_USES or block.shape[1] > 1):
             self._table = self._written_out()
         if self._table is None:

@@ -16,7 +16,7 @@ from fem_inverse.core.parallel import anywhere, bounding_box
 GroupKey = str | int
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Group:
     """Mesh entities of one dimension, by their index on this rank."""
 
@@ -91,8 +91,10 @@ class Domain:
         self._refuse_untagged(key)
         raise InputError(f"the mesh has no region {key!r}; its regions are: {_listed(regions) or 'none'}")
 
-    def part(self, key: GroupKey) -> Group:
+    def part(self, key: GroupKey | Group) -> Group:
         """The group with this name or number. Gmsh numbers each dimension apart; facets then come first."""
+        if isinstance(key, Group):
+            return key
         found = _matching(self.groups, key)
         found.sort(key=lambda group: (self.dimension - 1 - group.dimension) % (self.dimension + 1))
         if found:
@@ -106,6 +108,10 @@ class Domain:
         self._refuse_untagged(key)
         known = _listed([*self.groups, "boundary", *sides])
         raise InputError(f"the mesh has no group {key!r}; choose from: {known}")
+
+    def named(self, key: GroupKey) -> list[Group]:
+        """Those of its own groups, of any dimension, that have this name or number."""
+        return _matching(self.groups, key)
 
     def place(self, key: GroupKey | Group) -> Group:
         """A region or a part of the boundary, where either would do."""

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ufl
@@ -51,6 +53,7 @@ class Equation(Owner):
         varied: The variables by which it is differentiated.
         given: The form's other variables.
         solver, diffusive: As for `System`.
+        others: Equations for the same state, whose factorisations it shares if it has the same matrix.
 
     Attributes:
         values: This rank's entries of the state that was found last.
@@ -71,28 +74,43 @@ class Equation(Owner):
         solver: str = "auto",
         allowance: Allowance | None = None,
         diffusive: bool | None = None,
+        others: Sequence[Equation] = (),
     ) -> None:
         self.comm, self.state, self.dirichlet = domain.mesh.comm, state, self.own(dirichlet)
         self.space, self._free, self._varied = state.symbol.function_space, ~dirichlet.fixed, varied
         self._choice, self._diffusive, allowance = solver, diffusive, allowance or Allowance(0)
         variables = [state, *varied, *given]
         self.sources = [*sources(form, tuple(each.symbol for each in variables)), *dirichlet.sources]
+        self._written = form
         with self.building():
             form = forms.prepared(domain, form, degree_of(self.space))
             self.load = self.own(Load(form, variables))
             if (jacobian := derivative(form, state)) is None:
                 raise InputError("the residual does not change with the state u, so it cannot be solved for u")
-            self._jacobian = forms.compiled(jacobian, "the residual")
+            self._slope, held = jacobian, among(variables, jacobian)
+            twin = next((other for other in others if state not in held and self._has_matrix_of(other)), None)
+            self._jacobian: Any = twin._jacobian if twin else forms.compiled(jacobian, "the residual")
             self.quantities: list[Quantity] = [self.load, *dirichlet.quantities]
             for quantity in dirichlet.quantities:
                 quantity.vary(varied, allowance)
             self.load.vary([*varied, *[state] * dirichlet.is_varied], allowance)
-            self._motions = Motions(self.space, dirichlet.fixed)
-        self.systems = self.own(Memo(among(variables, jacobian), self._factorised, allowance))
+            self._motions: Motions = twin._motions if twin else Motions(self.space, dirichlet.fixed)
+        self.systems: Memo[System] = twin.systems if twin else self.own(Memo(held, self._factorised, allowance))
         self.is_linear, self._switches = state not in self.systems.variables, forms.switches(form, state.symbol)
         self._newtons: dict[str, Newton] = {}
         self.factorisations, self.keeps, self.forgives, self.imbalance = 0, False, False, 0.0
         self.restart()
+
+    @cached_property
+    def _matrix_key(self) -> Hashable:
+        """A signature leaves out which functions, constants and tags the form holds."""
+        written = derivative(self._written, self.state)
+        tags = [each.subdomain_data() for each in written.integrals()]
+        held = map(id, (*written.coefficients(), *written.constants(), *tags))
+        return written.signature(), self._slope.signature(), tuple(held)
+
+    def _has_matrix_of(self, other: Equation) -> bool:
+        return not anywhere(self.comm, self._matrix_key != other._matrix_key or (self._free != other._free).any())
 
     def restart(self) -> None:
         self.dirichlet.restart()

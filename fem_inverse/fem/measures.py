@@ -17,6 +17,7 @@ from fem_inverse.fem.domain import Domain
 _NAMES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP"}
 # The name in a measure's metadata, and a number that no mesh gives to a group.
 _GROUP, _FIRST_FREE = "group", 2**31 - 10_000
+_AS_GIVEN = "as given"
 
 
 def over(group: str | int, degree: int | None = None) -> ufl.Measure:
@@ -28,10 +29,25 @@ def over(group: str | int, degree: int | None = None) -> ufl.Measure:
     return ufl.dx(metadata={_GROUP: group} | ({} if degree is None else {"quadrature_degree": degree}))
 
 
+def on_facets(domain: Domain, key: str | int, integrand: Any, degree: int) -> ufl.Form:
+    """Over a group of facets, whether they are on the boundary, inside or both. Collective."""
+    group, metadata = domain.part(key), {_GROUP: key, _AS_GIVEN: True, "quadrature_degree": degree}
+    is_outer = np.isin(_own(domain, group.dimension, group.entities), domain.boundary())
+    forms = [integrand * ufl.ds(metadata=metadata)] if anywhere(domain.mesh.comm, is_outer) else []
+    forms += [ufl.avg(integrand) * ufl.dS(metadata=metadata)] if anywhere(domain.mesh.comm, ~is_outer) else []
+    return sum(forms[1:], forms[0])
+
+
+def _own(domain: Domain, dimension: int, entities: Array) -> Array:
+    domain.mesh.topology.create_entities(dimension)
+    return entities[entities < domain.mesh.topology.index_map(dimension).size_local]
+
+
 def _numbered(domain: Domain, form: ufl.Form) -> tuple[Domain, ufl.Form]:
     """Each group of `over` gets a number, in a domain that has it."""
-    keys = [*dict.fromkeys(each.metadata()[_GROUP] for each in form.integrals() if _GROUP in each.metadata())]
-    groups = {key: replace(domain.place(key), number=_FIRST_FREE + k) for k, key in enumerate(keys)}
+    notes = [each.metadata() for each in form.integrals() if _GROUP in each.metadata()]
+    keys = {note[_GROUP]: domain.part if _AS_GIVEN in note else domain.place for note in notes}
+    groups = {key: replace(find(key), number=_FIRST_FREE + k) for k, (key, find) in enumerate(keys.items())}
     integrals = []
     for integral in form.integrals():
         metadata = dict(integral.metadata())
@@ -43,7 +59,9 @@ def _numbered(domain: Domain, form: ufl.Form) -> tuple[Domain, ufl.Form]:
         kind = {domain.dimension: "cell", domain.dimension - 1: "exterior_facet"}.get(group.dimension)
         if kind is None:
             raise InputError(f"over({group.name!r}) needs a region or a group of facets")
-        if kind != "cell" and not anywhere(domain.mesh.comm, np.isin(group.entities, domain.boundary())):
+        if metadata.pop(_AS_GIVEN, False):
+            kind = integral.integral_type()
+        elif kind != "cell" and not anywhere(domain.mesh.comm, np.isin(group.entities, domain.boundary())):
             kind = "interior_facet"
         integrals.append(integral.reconstruct(integral_type=kind, subdomain_id=group.number, metadata=metadata))
     return (replace(domain, groups=[*domain.groups, *groups.values()]), ufl.Form(integrals)) if keys else (domain, form)
@@ -114,8 +132,7 @@ def _entities(domain: Domain, kind: str, tags: Any, number: int | str) -> Array:
     if not (found := [each.entities for each in groups if each.number == number]):
         known = ", ".join(map(str, groups)) or "none; use read_mesh or Domain.from_tags, or give subdomain_data"
         raise InputError(f"{name} names no group of dimension {dimension}; the groups there are: {known}")
-    entities = np.unique(np.concatenate(found))
-    entities = entities[entities < domain.mesh.topology.index_map(dimension).size_local]
+    entities = _own(domain, dimension, np.unique(np.concatenate(found)))
     if kind.endswith("facet"):
         entities = entities[np.isin(entities, domain.boundary()) == (kind == "exterior_facet")]
     if not anywhere(domain.mesh.comm, len(entities)):

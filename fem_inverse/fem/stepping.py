@@ -6,8 +6,9 @@ incompressibility. Each stage is a steady equation, in which the rate is (u − 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -23,6 +24,15 @@ _GAMMA = 1 - 0.5**0.5
 _REACH = (1 - _GAMMA) / _GAMMA
 # Steps between chances to write a checkpoint, or to stop at a signal.
 _PAUSE = 64
+
+
+class Schedule(Protocol):
+    """A variable whose value is known at each time, and constant between its `jumps`."""
+
+    variable: Variable
+    jumps: Sequence[float]
+
+    def move_to(self, time: float) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -103,6 +113,25 @@ class Stepper:
         self.equation.transposed(block, sums)
         take(sums, time)
         return sums[self.base]
+
+    def responses(self, probes: Array, load: Variable) -> Iterator[Array]:
+        """After each step, the derivative of probesᵀ·state by a variable that acts from the start on.
+
+        For a linear equation whose coefficients do not change with time. All its steps then commute, so the
+        transposed equation may run forwards, once for all times.
+        """
+
+        def stage(number: int, index: int, stored: Array | float) -> Array:
+            self._begin(number, index)
+            shift, sums = 1 / (_GAMMA * float(self.grid.sizes[number])), Changes()
+            self.equation.transposed(probes + shift * stored, sums)
+            found[:] = [sums[load]]
+            return sums[self.base] / shift
+
+        stored, found = np.zeros(probes.shape), list[Array]()
+        for number in range(len(self.times)):
+            stored = stage(number, 1, stored + _REACH * (stage(number, 0, stored) - stored))
+            yield found[0]
 
     def backwards(self, start: Array, room: int) -> Iterator[Step]:
         """The steps from last to first, worked out again from no more than `room` stored states.

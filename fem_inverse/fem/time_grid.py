@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,6 +15,8 @@ from fem_inverse.core.arrays import Array
 _FEWEST, _USUAL, _MOST_MATCHED = 12, 32, 200
 # Steps of one size before it doubles, on the way from an early first reading.
 _PER_SIZE = 4
+# Times that differ by this share of the run differ by rounding alone.
+SIMULTANEOUS = 1e-10
 
 
 def even_count(times: Array, most: int = _MOST_MATCHED) -> int | None:
@@ -24,11 +28,21 @@ def even_count(times: Array, most: int = _MOST_MATCHED) -> int | None:
     return int(fitting[0]) + 1 if len(fitting) else None
 
 
+def distinct_jumps(times: Sequence[float], end: float) -> list[float]:
+    """Those within the run, rising."""
+    rising = np.sort([0.0, *(time for time in times if 0 < time < end * (1 - SIMULTANEOUS))])
+    return rising[1:][np.diff(rising) > SIMULTANEOUS * end / 2].tolist()
+
+
 @dataclass(frozen=True)
 class TimeGrid:
-    """`sizes` has each step. Equal ones are equal to the last bit, so that they share a factorisation."""
+    """`sizes` has each step. Equal ones are equal to the last bit, so that they share a factorisation.
+
+    `restarts` are the steps that begin with a jump in the load, as when a pump stops.
+    """
 
     sizes: Array
+    restarts: tuple[int, ...] = ()
 
     @staticmethod
     def even(end: float, step: float) -> TimeGrid:
@@ -36,20 +50,29 @@ class TimeGrid:
         return TimeGrid(np.full(count, end / count))
 
     @staticmethod
-    def first(times: Array, least: int) -> TimeGrid:
-        """A coarse one, of at least so many steps."""
-        end, early = float(times.max()), float(times[times > 0].min())
-        if (count := even_count(times)) is not None:
+    def first(times: Array, least: int, jumps: Sequence[float] | None = None) -> TimeGrid:
+        """A coarse one, of at least so many steps. With `jumps`, even none, the load also jumps at the start."""
+        end, later = float(times.max()), np.sort(times[times > 0])
+        if jumps is None and (count := even_count(times)) is not None:
             return TimeGrid.even(end, end / (count * math.ceil(max(_FEWEST, least) / count)))
-        sizes = TimeGrid.even(end, end / max(_USUAL, least)).sizes
         # Shorter steps at the start each cost a factorisation, so they are for readings that span decades.
-        is_early = np.count_nonzero(times > 0) < _MOST_MATCHED or early < np.median(np.diff(np.sort(times))) / 4
-        while is_early and 2 * sizes[0] > early:
-            sizes = np.r_[np.repeat(sizes[:_PER_SIZE] / 2, 2), sizes[_PER_SIZE:]]
-        return TimeGrid(sizes)
+        is_early = jumps is not None or len(later) < _MOST_MATCHED or later[0] < np.median(np.diff(np.sort(times))) / 4
+        return TimeGrid.between(jumps or (), end, end / max(_USUAL, least), later if is_early else later[:0])
+
+    @staticmethod
+    def between(jumps: Sequence[float], end: float, step: float, times: Array) -> TimeGrid:
+        """Steps end on each jump, and then begin short enough for the next of the `times`."""
+        parts = []
+        for start, stop in pairwise([0.0, *jumps, end]):
+            sizes = TimeGrid.even(stop - start, step).sizes
+            early = times[times > start + SIMULTANEOUS * end * (start > 0)].min(initial=np.inf) - start
+            while 2 * sizes[0] > early:
+                sizes = np.r_[np.repeat(sizes[:_PER_SIZE] / 2, 2), sizes[_PER_SIZE:]]
+            parts.append(sizes)
+        return TimeGrid(np.concatenate(parts), tuple(np.cumsum([*map(len, parts)])[:-1].tolist()))
 
     def halved(self) -> TimeGrid:
-        return TimeGrid(np.repeat(self.sizes / 2, 2))
+        return TimeGrid(np.repeat(self.sizes / 2, 2), tuple(2 * step for step in self.restarts))
 
     @property
     def ends(self) -> Array:
@@ -67,8 +90,10 @@ class TimeGrid:
                 found[nearest].append((row, 1.0))
                 continue
             # The start may not suit the equation, as with a pressure or a jump, so it serves only where it must.
-            first = max(min(after - 2, count - 3), int(after > 1))
-            nodes = np.arange(first, min(first + 4, count + 1))
+            start = max(step for step in (0, *self.restarts) if step < after)
+            stop = min(step for step in (*self.restarts, count) if step >= after)
+            first = max(min(after - 2, stop - 3), start + int(after > start + 1))
+            nodes = np.arange(first, min(first + 4, stop + 1))
             for node in nodes:
                 others = ends[nodes[nodes != node]]
                 found[node].append((row, float(np.prod((time - others) / (ends[node] - others)))))

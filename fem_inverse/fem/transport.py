@@ -14,6 +14,9 @@ from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain
 from fem_inverse.fem.spaces import cell_values, coefficient
 
+# It stands for no diffusion at all.
+_MOST_PECLET = 1e15
+
 
 class Transport:
     """The coefficients a, b and r, checked at the middle of each cell, and the forms they give.
@@ -42,9 +45,12 @@ class Transport:
         # A number stays a 1 × 1 matrix, as nine of them to a cell would outweigh the mesh.
         side = dimension if self.a.ufl_shape else 1
         self._a = a.reshape(-1, side, side)
-        least = a if side == 1 else np.linalg.eigvalsh(self._a + self._a.transpose(0, 2, 1))
-        if anywhere(comm, least <= 0):
-            raise InputError("the diffusion must be positive everywhere")
+        sizes = a if side == 1 else np.linalg.eigvalsh(self._a + self._a.transpose(0, 2, 1))
+        # A flow can carry the state along an axis that has no diffusion.
+        flows = anywhere(comm, self._b.any())
+        is_sound = (sizes[:, 0] >= -1e-12 * sizes[:, -1]) & (sizes[:, -1] > 0) if flows else sizes[:, 0] > 0
+        if anywhere(comm, ~is_sound):
+            raise InputError("the diffusion must be positive everywhere" + ", or zero along the flow" * (side > 1))
         self.has_reaction = anywhere(comm, r != 0)
         self.symmetric = not anywhere(comm, self._b.any() or (self._a != self._a.transpose(0, 2, 1)).any())
 
@@ -62,9 +68,8 @@ class Transport:
             low, high = np.minimum(low, reach), np.maximum(high, reach)
         length = (high - low) / degree
         spread = self._a[:, 0, 0] if self._a.shape[1] == 1 else np.einsum("...d,...de,...e", along, self._a, along)
-        peclet = np.divide(
-            np.where(np.isfinite(speed), speed, 0.0) * length, 2 * spread, out=np.zeros(len(length)), where=spread > 0
-        )
+        carried = np.where(np.isfinite(speed), speed, 0.0) * length
+        peclet = np.divide(carried, np.maximum(2 * spread, carried / _MOST_PECLET), where=carried > 0, out=0 * length)
         greatest = largest(mesh.comm, peclet)
         if greatest <= 1:
             return None, greatest
@@ -79,11 +84,10 @@ class Transport:
         form = ufl.dot(self.a * ufl.grad(u), ufl.grad(v)) + lower_order * v
         if tau is not None:
             form += (lower_order - ufl.div(self.a * ufl.grad(u))) * tau * ufl.dot(self.b, ufl.grad(v))
-        return form * self._measure(u.function_space)
+        return form * self.measure(u.function_space.ufl_element().degree)
 
-    def _measure(self, space: dolfinx.fem.FunctionSpace) -> ufl.Measure:
+    def measure(self, degree: int) -> ufl.Measure:
         # UFL's own estimate runs to hundreds of points on curved cells.
-        degree = space.ufl_element().degree
         plain = all(isinstance(value, dolfinx.fem.Constant) for value in (self.a, self.b, self.r))
-        flat = compat.coordinate_element(space.mesh).dim == self.domain.dimension + 1
+        flat = compat.coordinate_element(self.domain.mesh).dim == self.domain.dimension + 1
         return ufl.dx(degree=2 * degree + (0 if plain and flat else 2))

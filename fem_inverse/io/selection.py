@@ -45,8 +45,8 @@ def where_rows(table: Table, where: Where | None) -> Table:
 
 def _matching(table: Table, column: int, value: str) -> set[str]:
     """The cells that spell this value: in any case, as the same number, or as a time in that day or month."""
-    cells, number, folded = set(table.columns[column]), loose_number(value), _folded(value)
-    found = {cell for cell in cells if _folded(cell) == folded or loose_number(cell) == number is not None}
+    cells, number, wanted = set(table.columns[column]), loose_number(value), folded(value)
+    found = {cell for cell in cells if folded(cell) == wanted or loose_number(cell) == number is not None}
     # Outside a column of dates, a number near a whole one is no time of that day.
     if (number is None or table.headed(headings.DATE, [column])) and (day := _wanted_day(table, value)) is not None:
         try:
@@ -67,7 +67,7 @@ def _wanted_day(table: Table, value: str) -> str | None:
     return None
 
 
-def _folded(text: str) -> str:
+def folded(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
 
 
@@ -104,7 +104,7 @@ def require_one_quantity(table: Table, points: Array, taken: Sequence[int | None
     harmless = {*table.numeric(), *table.headed(headings.REMARK, free)} - {*quantities, *dates} if free else set()
     for column in dict.fromkeys(j for j in (*quantities, *free) if j not in harmless):
         cells = table.columns[column]
-        present = [(place, _folded(cell)) for place, cell in zip(places, cells, strict=True) if not is_missing(cell)]
+        present = [(place, folded(cell)) for place, cell in zip(places, cells, strict=True) if not is_missing(cell)]
         kinds = {kind for _, kind in present}
         shared = sum(count > 1 for count in Counter(place for place, _ in set(present)).values())
         example = f"--where '{table.names[column] or column + 1}={next((c for c in cells if c), '')[:40]}'"
@@ -119,6 +119,8 @@ def require_one_quantity(table: Table, points: Array, taken: Sequence[int | None
         ):
             raise InputError(
                 f"{table.label(column)} has several values ({listed_values(cells)}), whose rows would be fitted as "
-                f"one quantity; choose with such as {example}, and repeat that flag to fit several together",
+                f"one quantity; choose with such as {example}, and repeat that flag to fit several together"
+                + "; or give --experiment, if they are experiments"
+                * bool(table.headed("experiment|test", [column])),
                 table.path,
             )

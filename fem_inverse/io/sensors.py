@@ -31,6 +31,7 @@ from fem_inverse.io.coordinates import (
     places,
 )
 from fem_inverse.io.mesh.formats import is_mesh, read_raw_mesh
+from fem_inverse.io.moments import Moments, moments_of
 from fem_inverse.io.readings import measured, value_column
 from fem_inverse.io.selection import Where, require_one_quantity, where_rows
 from fem_inverse.io.table import MISSING_CODES, ColumnKey, Table, account, listed_lines
@@ -55,6 +56,8 @@ class Sensors:
         degrees: Whether x and y are a longitude and a latitude. `read_site` projects those.
         columns: Which were taken for what.
         skipped: How many rows were left out, by reason.
+        times: When each was taken, if a column was named for that.
+        experiments: The name of the experiment that each belongs to, likewise.
     """
 
     points: Array
@@ -70,6 +73,8 @@ class Sensors:
     degrees: bool = False
     columns: str = ""
     skipped: dict[str, int] = field(default_factory=dict)
+    times: Moments | None = None
+    experiments: Array | None = None
 
     @property
     def readings(self) -> Array | Between:
@@ -93,6 +98,8 @@ class Sensors:
             values=self.values[kept],
             errors=None if self.errors is None else self.errors[kept],
             lines=lines,
+            times=self.times and self.times.select(kept),
+            experiments=None if self.experiments is None else self.experiments[kept],
             limits=self.limits and (self.limits[0][kept], self.limits[1][kept]),
             skipped=self.skipped | {reason: self.skipped.get(reason, 0) + len(self.lines) - len(lines)},
         )
@@ -116,6 +123,9 @@ class Choices:
     detection_limit: float | None = None
     unit: str | None = None
     drop_outside: bool = False
+    time: ColumnKey | None = None
+    experiment: ColumnKey | None = None
+    date_order: str | None = None
 
     @property
     def coordinates(self) -> Chosen:
@@ -168,9 +178,13 @@ def sensors_of(path: Path, choices: Choices, axes: str | None, degrees: bool = F
         axes = "xyz" if has_z else "xy"
     if degrees and choices.x is None and choices.y is None:
         chosen = {**chosen, **degree_columns(source)}
-    value, error = (None if key is None else table.find(key) for key in (choices.value, choices.error))
-    columns = coordinate_columns(source, axes, chosen, () if listed else (value, error))
+    value, *others = _found(table, choices.value, choices.error, choices.time, choices.experiment)
+    columns = coordinate_columns(source, axes, chosen, () if listed else (value, *others))
     return table_sensors(table, listed, columns, axes, value, choices)[0]
+
+
+def _found(table: Table, *keys: ColumnKey | None) -> list[int | None]:
+    return [None if key is None else table.find(key) for key in keys]
 
 
 def readings_and_positions(path: Path, choices: Choices) -> tuple[Table, Table | None]:
@@ -194,8 +208,13 @@ def read_positions(path: Path, axes: str, chosen: Chosen, decimal: str | None, d
     """A table of places with no readings yet. Of the `chosen` columns, those count that it has by name."""
     table = table_of_places(read_tables(path, decimal), "a file of its own")
     named = {**columns_by_name(table, chosen), **(degree_columns(table) if degrees else {})}
-    found = complete(table, places(table, coordinate_columns(table, axes, named), axes))
-    return _placed(table, found, np.full(len(table.lines), np.nan), None, "")
+    return placed_rows(table, coordinate_columns(table, axes, named), axes, np.full(len(table.lines), np.nan))
+
+
+def placed_rows(table: Table, columns: list[int], axes: str, values: Array, name: str = "", use: str = "") -> Sensors:
+    """Every row, at the coordinates in these columns."""
+    found = complete(table, places(table, columns, axes))
+    return _placed(table, found, values, None, name, columns=f"{table.title}: {use}; {found.use}" * bool(use))
 
 
 def _placed(table: Table, found: Places, values: Array, errors: Array | None, name: str, **more: Any) -> Sensors:
@@ -217,13 +236,17 @@ def table_sensors(
     table: Table, listed: Table | None, columns: list[int], axes: str, value: int | None, choices: Choices
 ) -> tuple[Sensors, Array]:
     """The sensors, and the row of each in the table that has the coordinates' `columns`: `listed`, or else `table`."""
-    error = None if choices.error is None else table.find(choices.error)
+    error, time, experiment = _found(table, choices.error, choices.time, choices.experiment)
     found, rows, taken = places(listed or table, columns, axes), np.arange(len(table.lines)), [*columns, error]
     if listed is not None:
         name, key = joining.name_columns(table, listed, columns)
         rows, taken = joining.rows_by_name(table, name, listed, key, found.points), [name, error]
         points = np.where(rows[:, None] < 0, np.nan, found.points[rows])
         found = replace(found, points=points, use=f"{found.use} of {listed.title}, by {table.label(name)}")
+    for flag, column in (("time", time), ("experiment", experiment)):
+        if column is not None and column in (*taken, value):
+            raise InputError(f"{table.label(column)} has another use already; check --{flag}", table.path)
+        taken.append(column)
     value = value_column(table, taken) if value is None else value
     if listed is None and value in columns:
         raise InputError(
@@ -246,6 +269,14 @@ def table_sensors(
         kept, used = present & (rows >= 0), used.select(rows[present] >= 0, "with no position")
     if read.errors is not None and (bad := kept & ~(read.errors > 0)).any():
         raise table.refuse("this reading's error must be a positive number", bad)
+    times = None if time is None else moments_of(used, time, choices.date_order)
+    names = None if experiment is None else np.array(used.columns[experiment], object)
+    blanks = np.isnan(times.values) if times else np.zeros(0), np.zeros(0) if names is None else names == ""
+    for what, column, lacking in zip(("time", "experiment"), (time, experiment), blanks, strict=True):
+        if column is not None:
+            if lacking.any():
+                raise used.refuse(f"this reading has no {what}; fill in {table.label(column)}", lacking)
+            read = replace(read, use=f"{read.use}; {what}s from {table.label(column)}")
     sensors = _placed(
         used,
         complete(table, found, kept),
@@ -255,6 +286,8 @@ def table_sensors(
         missing=len(skipped),
         limits=(read.low[kept], read.high[kept]) if (read.low < read.high)[kept].any() else None,
         unit=read.unit,
+        times=times,
+        experiments=names,
         columns=f"{table.title}: {read.use}; {found.use}",
     )
     return sensors, rows[kept]

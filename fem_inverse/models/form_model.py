@@ -82,6 +82,8 @@ class FormModel(Operator):
 
     warnings: list[str]
     equations: list[Equation]
+    # What fit.csv calls the experiments, in place of their numbers.
+    experiment_names: Sequence[str] = ()
 
     def _begin(
         self, mesh: Domain | dolfinx.mesh.Mesh, state: Any, degree: int | None, solver: str, memory: float
@@ -171,7 +173,8 @@ class FormModel(Operator):
             self.geometry, self.space, values, [*parameters.variables, *times], parameters.names, clock
         )
         varied, given = [*parameters.variables, *varied], [*times, *given]
-        equation = Equation(self.geometry, form, self._state, dirichlet, varied, given, self._solver, self._allowance)
+        options: dict[str, Any] = {"solver": self._solver, "allowance": self._allowance, "others": self.equations}
+        equation = Equation(self.geometry, form, self._state, dirichlet, varied, given, **options)
         self.equations.append(self.own(equation))
         _ = equation.load.compiled  # a mistake in the form shows now, and not in the midst of a fit
         forms.check_boundary_terms(self.geometry, form, self.space, dirichlet.fixed, by_default=boundary is None)

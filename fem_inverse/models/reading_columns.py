@@ -29,7 +29,8 @@ def reading_columns(model: FormModel, times: Array | None) -> tuple[dict[str, Ar
     time, place, experiment, component = np.indices(shape).reshape(4, -1)
     columns = {} if times is None else {"time": times[time]}
     columns |= {"integral": place + 1} if points is None else dict(zip("xyz", points[place].T, strict=False))
-    columns |= {"experiment": experiment + 1} if len(model.equations) > 1 else {}
+    names = np.array(model.experiment_names, object)[experiment] if model.experiment_names else experiment + 1
+    columns |= {"experiment": names} if len(model.equations) > 1 else {}
     columns |= {"component": component + 1} if components > 1 else {}
     if order is None:
         return columns, None

@@ -23,12 +23,14 @@ from fem_inverse.fem.dirichlet import Dirichlet
 from fem_inverse.fem.domain import Domain, GroupKey, as_domain
 from fem_inverse.fem.equation import Equation
 from fem_inverse.fem.fields import export_fields, uncertainty_fields, within_bounds
+from fem_inverse.fem.forcing import Forcing
 from fem_inverse.fem.interpolation import as_function
 from fem_inverse.fem.lagrange import LagrangeSpace
 from fem_inverse.fem.observation import Observation
 from fem_inverse.fem.spaces import assemble, coefficient, require_degree
 from fem_inverse.fem.transport import Transport
 from fem_inverse.fem.variables import Variable
+from fem_inverse.fem.wells import Wells
 from fem_inverse.priors.names import with_prior
 from fem_inverse.priors.prior import Prior
 from fem_inverse.records.export import Export
@@ -51,7 +53,12 @@ class SourceProblem(LinearOperator):
         velocity: b.
         reaction: r.
         dirichlet: The value of y on groups of the mesh: numbers, functions of x or UFL expressions.
-            The rest of the boundary has no diffusive flux. With None, y is zero on the whole boundary.
+            The rest of the boundary has no diffusive flux. With None, y is zero on the whole boundary, unless
+            there is a `flux` or a `robin`.
+        flux: The diffusive inflow per unit of boundary, on groups of facets. They may lie inside, as a river does.
+        robin: A pair (H, value) on such groups, for the inflow H·(value − y).
+        source: A source that is known, beside x. In a dict, a group of points gives each point that rate.
+        wells: Point sources that are known, as `Wells`.
         region: The group of cells to which the source is confined.
         prior: "l2" for the penalty ∫x², "h1" for ∫x² + prior_length²·|∇x|², "tv" for ∫|∇x|, which keeps
             edges sharp, "l1" for ∫|x|, which finds a few point-like sources, "matern", or a `Prior`.
@@ -79,13 +86,17 @@ class SourceProblem(LinearOperator):
         prior_length: float | None = None,
         degree: int | None = None,
         solver: str = "auto",
+        flux: Mapping[GroupKey, Any] | None = None,
+        robin: Mapping[GroupKey, Any] | None = None,
+        source: Any = None,
+        wells: Wells | None = None,
     ) -> None:
         self.geometry = as_domain(mesh)
         self.comm = self.geometry.mesh.comm
         self.warnings: list[str] = list(self.geometry.warnings)
         with self.building(), noting(self.warnings):
             self._transport = transport = Transport(self.geometry, diffusion, velocity, reaction)
-            self._choose_space(degree, {"boundary": 0.0} if dirichlet is None else dirichlet)
+            self._choose_space(degree, dirichlet=dirichlet, flux=flux, robin=robin, source=source, wells=wells)
             sources = LagrangeSpace(self.geometry, self.space, region, solver)
             self.domain = self.own(with_prior(sources, prior, prior_length))
             self.fixed_unknowns = self._fixed[sources.inside]
@@ -98,16 +109,21 @@ class SourceProblem(LinearOperator):
         shape = (seen.readings.local_size, sources.local_size)
         matrix = self.own(shell_matrix(self.comm, shape, self._forward, self._backward))
         super().__init__(matrix, self.domain, seen.readings, self.background)
-        followed = [*inputs.sources([transport.a, transport.b, transport.r]), *self._dirichlet.sources]
+        given = [transport.a, transport.b, transport.r, self._forcing.expressions]
+        followed = [*inputs.sources(given), *self._dirichlet.sources]
         self.watch = inputs.watching(self.geometry.mesh, followed, self._factorise)
 
-    def _choose_space(self, degree: int | None, dirichlet: Mapping[GroupKey, Any]) -> None:
+    def _choose_space(self, degree: int | None, **forcing: Any) -> None:
         mesh = self.geometry.mesh
         require_degree(degree, _HIGHEST_DEGREE)
         first = degree or compat.coordinate_element(mesh).degree
         for self.degree in range(first, (degree or max(first, _HIGHEST_DEGREE)) + 1):
             self.space = dolfinx.fem.functionspace(mesh, ("Lagrange", self.degree))
-            self._dirichlet = Dirichlet(self.geometry, self.space, dirichlet)
+            self._forcing = self.own(
+                Forcing(self.geometry, self.space, self._transport.measure(self.degree), **forcing)
+            )
+            self._forcing.require_steady()
+            self._dirichlet = Dirichlet(self.geometry, self.space, self._forcing.dirichlet)
             self._fixed = self._dirichlet.fixed
             if anywhere(self.comm, ~self._fixed):
                 break
@@ -135,15 +151,15 @@ class SourceProblem(LinearOperator):
 
     def _factorise(self) -> None:
         """All that depends on the coefficients and the Dirichlet values."""
-        transport, sources, kept = self._transport, self.domain, self._factors
+        transport, forcing, sources, kept = self._transport, self._forcing, self.domain, self._factors
         kept.close()
         transport.evaluate()
-        if not (transport.has_reaction or anywhere(self.comm, self._fixed)):
+        if not (transport.has_reaction or forcing.robin or anywhere(self.comm, self._fixed)):
             raise InputError("with no Dirichlet value and no reaction there is no steady state; give one")
         tau, self.peclet = transport.upwinding(self.degree)
-        form = transport.residual(
-            self._state.symbol, sources.indicator * self._source.symbol, ufl.TestFunction(self.space), tau
-        )
+        y, v = self._state.symbol, ufl.TestFunction(self.space)
+        form = transport.residual(y, sources.indicator * self._source.symbol + forcing.density, v, tau)
+        form = forcing.with_boundary(form, y, v)
         # Without upwinding or a region, the load is the mass matrix, which is at hand.
         varied = [] if tau is None and sources.is_whole else [self._source]
         options: dict[str, Any] = {"solver": self._solver, "diffusive": self.peclet <= 1}
@@ -156,7 +172,7 @@ class SourceProblem(LinearOperator):
                     "the mesh and where the flow enters, or a positive reaction"
                 )
             lift = self._dirichlet.lift()
-            self._lift = equation.solve() if anywhere(self.comm, lift) else lift
+            self._lift = equation.solve() if anywhere(self.comm, lift) or forcing.is_active else lift
         self._is_symmetric, load = equation.system.symmetric, sources.mass.matrix
         if varied:
             load = kept.own(equation.load_matrix(self._source, sources))
@@ -193,15 +209,7 @@ class SourceProblem(LinearOperator):
 
     def total(self, region: GroupKey | None = None) -> Array:
         """This rank's entries of ℓ, where ℓ·x is the source's integral over a region or the whole mesh."""
-        weight = self.domain.indicator
-        if region is not None:
-            weight = weight * coefficient(self.geometry, "the region", {"*": 0.0, region: 1.0})
-        with Owner() as scope:
-            mass = scope.own(assemble(weight * ufl.TrialFunction(self.space) * ufl.TestFunction(self.space) * ufl.dx))
-            integrals = multiply(mass, np.ones(len(self._fixed)))[self.domain.inside]
-        if not anywhere(self.comm, integrals):
-            raise InputError(f"the source is confined to a region apart from {region!r}, so its total there is zero")
-        return integrals
+        return region_totals(self.domain, region)
 
     def sensitivities(self, x: Array, points: Any) -> Array:
         """The rows of K that sensors at `points` would add, indexed by entry of x, point and experiment."""
@@ -224,3 +232,15 @@ class SourceProblem(LinearOperator):
         if export.solution is not None:
             export.solution["value"] = within_bounds(result, export.solution["value"])
         return export
+
+
+def region_totals(sources: LagrangeSpace, region: GroupKey | None) -> Array:
+    weight, space = sources.indicator, sources.space
+    if region is not None:
+        weight = weight * coefficient(sources.geometry, "the region", {"*": 0.0, region: 1.0})
+    with Owner() as scope:
+        mass = scope.own(assemble(weight * ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx))
+        integrals = multiply(mass, np.ones(len(sources.inside)))[sources.inside]
+    if not anywhere(sources.comm, integrals):
+        raise InputError(f"the source is confined to a region apart from {region!r}, so its total there is zero")
+    return integrals

@@ -20,11 +20,12 @@ from fem_inverse.fem import forms
 from fem_inverse.fem.dirichlet import EVERYWHERE, Dirichlet
 from fem_inverse.fem.domain import Domain
 from fem_inverse.fem.elements import total_count
+from fem_inverse.fem.equation import Equation
 from fem_inverse.fem.interpolation import as_function
 from fem_inverse.fem.observation import Observation
 from fem_inverse.fem.quantities import Changes
-from fem_inverse.fem.stepping import Step, Stepper
-from fem_inverse.fem.time_grid import TimeGrid, even_count
+from fem_inverse.fem.stepping import Schedule, Step, Stepper
+from fem_inverse.fem.time_grid import SIMULTANEOUS, TimeGrid, distinct_jumps, even_count
 from fem_inverse.fem.variables import SymbolicConstant, SymbolicFunction, Variable, among
 from fem_inverse.models.form_export import transient_export
 from fem_inverse.models.form_model import SEVERAL_EXPERIMENTS, FormModel, boundaries_of, experiments_of, residuals_of
@@ -62,6 +63,11 @@ class TransientProblem(FormModel):
         mesh, state, observe, prior, prior_length, degree, solver: As for `PDEProblem`.
     """
 
+    # For subclasses: a constant that is to be t, what else follows t, and whether the start is the steady state.
+    _clock: dolfinx.fem.Constant | None = None
+    _schedules: Sequence[Schedule] = ()
+    _starts_steady = False
+
     def __init__(
         self,
         mesh: Domain | dolfinx.mesh.Mesh,
@@ -88,15 +94,15 @@ class TransientProblem(FormModel):
         experiments = experiments_of(residuals_of(residual), boundaries := boundaries_of(dirichlet), initials)
         self._base = Variable(SymbolicFunction(self.space))
         self._time, self._shift = (Variable(SymbolicConstant(self.geometry.mesh, 0.0)) for _ in range(2))
+        self._time = self._time if self._clock is None else Variable(self._clock)
         with self.building(), noting(self.warnings):
             self._declare(unknown, [*initials, *boundaries], prior, prior_length, self._history_times)
             observation = self._observe(points, observe)
             self.range = self._range(observation, len(experiments))
             for function, boundary, start in experiments:
                 self._add_start(start)
-                self._add_equation(
-                    self._stage(function), boundary, [self._base], self._time, [self._shift], lambda: self._now
-                )
+                given = [self._shift, *(each.variable for each in self._schedules)]
+                self._add_equation(self._stage(function), boundary, [self._base], self._time, given, lambda: self._now)
                 self.equations[-1].load.fleeting = [self._state, self._base]
             self._finish(observation)
         spans = [
@@ -104,14 +110,16 @@ class TransientProblem(FormModel):
             for each in self.parameters.each.values()
             if each.times is not None
         ]
-        first = TimeGrid.first(self.times, round(max(spans, default=0)))
-        given = None if step is None else TimeGrid.even(self.times.max(), require_positive("the step", step))
+        end = float(self.times.max())
+        jumps = distinct_jumps([time for each in self._schedules for time in each.jumps], end)
+        first = TimeGrid.first(self.times, round(max(spans, default=0)), jumps if self._schedules else None)
+        even = None if step is None else TimeGrid.between(jumps, end, require_positive("the step", step), np.zeros(0))
         self._choice = StepChoice(
             self,
             self._run,
             len(self.times),
-            given or first,
-            given is None,
+            even or first,
+            even is None,
             require_positive("the tolerance", tolerance),
         )
         self._grid: TimeGrid | None = None
@@ -168,6 +176,9 @@ class TransientProblem(FormModel):
         self._now = time
         self._time.set(time, time)
         self.parameters.move_to(time)
+        for schedule in self._schedules:
+            # A step that ends on a jump belongs to the time before it.
+            schedule.move_to(time - SIMULTANEOUS * self.times.max() * (time > 0))
 
     # Tables of readings are indexed by time, experiment, an entry of one observation, and column.
 
@@ -221,8 +232,16 @@ class TransientProblem(FormModel):
 
     def _start(self, experiment: int) -> Array:
         self._move_to(0.0)
+        if self._starts_steady:
+            self._shift.set(0.0, 0.0)
+            self._base.set(np.zeros(len(self.equations[experiment].values)))
+            return self.equations[experiment].solve()
         self._state.set(values := self._starts[experiment].lift())
         return values
+
+    def _origin(self, experiment: int) -> Equation | Dirichlet:
+        """What gives the start. Its derivatives hold right after `_start`."""
+        return self.equations[experiment] if self._starts_steady else self._starts[experiment]
 
     def _run(self, x: Array, grid: TimeGrid) -> Array:
         """This rank's readings on any grid."""
@@ -264,7 +283,7 @@ class TransientProblem(FormModel):
 
         for k, stepper in enumerate(self._steppers):
             self._start(k)
-            note(k, 0, change := self._starts[k].tangent(changes(0.0), width))
+            note(k, 0, change := self._origin(k).tangent(changes(0.0), width))
             for step in self._again(k, backwards=False):
                 note(k, step.number + 1, change := stepper.tangent(step, change, changes))
         self._sweeps += 1
@@ -288,7 +307,7 @@ class TransientProblem(FormModel):
                 stepper.revisit(step, 1)
                 adjoint = stepper.transposed(step, adjoint + read(k, step.number + 1), gradient.add)
             self._start(k)
-            self._starts[k].transposed(adjoint + read(k, 0), sums)
+            self._origin(k).transposed(adjoint + read(k, 0), sums)
             gradient.add(sums)
         self._sweeps += 1
         return gradient.block()

@@ -9,7 +9,8 @@ from fem_inverse.core.arrays import Array
 from fem_inverse.records.export import UnknownsView
 from fem_inverse.report.fit import MOST_DOTS, Readings, agreement_figure, dot_size, residual_map
 from fem_inverse.report.maps import frame
-from fem_inverse.report.page import Page, new_figure
+from fem_inverse.report.page import Page, literal, new_figure
+from fem_inverse.report.page import shown as spelled
 
 _MOST_COMPONENTS, _MOST_TRACES = 9, 6
 # Fewer times make no trace.
@@ -78,7 +79,7 @@ def _traces_figure(readings: Readings) -> Figure:
     for colour, trace in enumerate(np.sort(shown)):
         rows = np.flatnonzero(traces == trace)
         rows = rows[np.argsort(times[rows], kind="stable")]
-        label = ", ".join(f"{name} = {columns[name][rows[0]]:.4g}" for name in names)
+        label = ", ".join(f"{name} = {literal(spelled(columns[name][rows[0]]))}" for name in names)
         left.plot(times[rows], readings.fitted[rows], color=f"C{colour}", linewidth=1, label=label)
         left.plot(times[rows], readings.measured[rows], ".", color=f"C{colour}", markersize=5 if len(rows) < 200 else 2)
     share = f", {len(shown)} of {len(falling)} traces" * (len(shown) < len(falling))

@@ -101,8 +101,9 @@ def _size(field: FieldView) -> Any:
 def _show_state(page: Page, view: UnknownsView, state: FieldView, readings: Readings) -> None:
     experiments, dots = readings.columns.get("experiment"), None
     title = f"Fitted {state.name}{', magnitude' * (state.values.shape[1] > 1)}"
-    layer = Layer(title + ", experiment 1" * (experiments is not None), _size(state))
-    rows = readings.used & (readings.limits[0] == readings.limits[1]) & (experiments is None or experiments == 1)
+    layer = Layer(title + ("" if experiments is None else f", experiment {literal(str(experiments[0]))}"), _size(state))
+    rows = readings.used & (readings.limits[0] == readings.limits[1])
+    rows &= experiments is None or experiments == experiments[0]
     if view.reads_state and len(view.axes) < 3 and 0 < rows.sum() <= MOST_MARKERS:
         dots = Dots(readings.positions[rows], readings.measured[rows])
     figure = curve_figure(view, state, layer, dots=dots) if is_curve(state) else map_figure(view, state, [layer], dots)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 from fem_inverse.cli.commands.shared import (
     BOUNDS,
     CANDIDATES,
@@ -18,19 +21,27 @@ from fem_inverse.cli.commands.shared import (
 from fem_inverse.cli.settings import (
     Command,
     Setting,
-    boundary_values,
     by_group,
     choice,
     column,
     file_path,
+    moment,
     name_or_number,
     number,
-    numbers,
     positive,
+    rule_or_number,
     several,
     switch,
     text,
     whole,
+)
+from fem_inverse.cli.site_values import (
+    boundary_values,
+    diffusion_value,
+    positive_value,
+    robin_value,
+    scalar_value,
+    vector_value,
 )
 
 _SURVEY = (
@@ -52,14 +63,68 @@ _SURVEY = (
     ),
 )
 
-_DIRICHLET = Setting(
-    "dirichlet",
-    boundary_values,
-    "GROUP=VALUE",
-    "the state on a group, by name or number; the rest of the boundary then has no flux. "
-    "'none' fixes nothing (default: boundary=0)",
-    repeats=True,
+_DRIVERS = (
+    Setting(
+        "dirichlet",
+        boundary_values,
+        "GROUP=VALUE",
+        "the state on a group, by name or number; the rest of the boundary then has no flux. "
+        "'none' fixes nothing (default: boundary=0, unless there is a --flux or a --robin)",
+        repeats=True,
+    ),
+    Setting(
+        "flux",
+        by_group(scalar_value, "boundary"),
+        "GROUP=VALUE",
+        "the inflow per unit of boundary, or of a line inside the mesh",
+        repeats=True,
+    ),
+    Setting(
+        "robin",
+        by_group(robin_value, "boundary"),
+        "GROUP=H,VALUE",
+        "the inflow H·(VALUE − state), as from a river",
+        repeats=True,
+    ),
+    Setting("wells", file_path, "FILE", "point sources: x, y[, z], rate[, experiment, start, end]; positive injects"),
+    column("experiment", "which experiment each reading belongs to; NAME:GROUP=VALUE then sets a value for one"),
 )
+
+_REACTION = Setting(
+    "reaction", by_group(scalar_value), "[REGION=]R", "rate of decay or leakage (default: 0)", repeats=True
+)
+
+
+def _in_time(storage: str) -> tuple[Setting, ...]:
+    return (
+        column("time", "when each reading was taken; the run starts at t = 0 from the steady state without wells"),
+        Setting(
+            "storage",
+            _storage,
+            "[REGION=]S|auto",
+            f"the factor of the state's rate of change (default: {storage})",
+            repeats=True,
+        ),
+        Setting("initial", scalar_value, "VALUE", "the state at t = 0, in place of the steady one"),
+        Setting("start", moment, "TIME", "the ISO stamp or number at which t = 0 (default: 0, or the wells' start)"),
+        choice(
+            "time_unit",
+            ("ms", "s", "min", "h", "d", "week", "month", "year"),
+            "that of the coefficients and the results (default: that of the wells' rates, or of the times)",
+        ),
+        choice("date_order", ("dmy", "mdy", "ymd"), "the order of day, month and year, where the dates do not show it"),
+    )
+
+
+def _storage(value: Any) -> Any:
+    is_auto = [str(each).strip().lower() for each in (value if isinstance(value, list) else [value])] == ["auto"]
+    return "auto" if is_auto else by_group(positive_value)(value)
+
+
+def _noise(value: Any) -> float | str:
+    share = str(value).strip()
+    return f"{positive(share[:-1]):g}%" if share.endswith("%") else positive(value)
+
 
 _ON_A_MESH = (
     *prior_sizes("LENGTH", "that of the mesh"),
@@ -74,7 +139,10 @@ _ON_A_MESH = (
     column("z", "the column of the z coordinate"),
     Setting("drop_outside", switch, "", "leave out sensors that lie outside the mesh or have no position", False),
     Setting("mesh_size", positive, "LENGTH", "edge length when meshing an outline (default: about 6,000 vertices)"),
-    Setting("degree", whole, "N", "degree of the elements (default: that of the mesh)"),
+    choice("grading", ("auto", "none"), "make an outline's mesh finer towards wells and sensors (default: auto)"),
+    Setting(
+        "degree", whole, "N", "degree of the elements (default: the mesh's; 2 for --zones or --points if it is small)"
+    ),
     choice("solver", ("auto", "direct", "multigrid"), "linear solver of the PDE", "auto"),
 )
 
@@ -87,16 +155,37 @@ SOURCE = Command(
         *OF_A_RUN,
         Setting(
             "diffusion",
-            by_group(positive),
-            "[REGION=]A",
-            "diffusion coefficient (default: 1); repeat for regions",
+            by_group(diffusion_value),
+            "[REGION=]A[,AY[,AZ]]",
+            "diffusion coefficient, or one for each axis (default: 1); repeat for regions",
             repeats=True,
         ),
-        Setting("velocity", by_group(numbers), "[REGION=]BX,BY[,BZ]", "flow velocity (default: none)", repeats=True),
-        Setting("reaction", by_group(number), "[REGION=]R", "decay rate (default: 0)", repeats=True),
-        _DIRICHLET,
-        Setting("region", name_or_number, "REGION", "confine the source to this region"),
-        *FIT,
+        Setting(
+            "velocity", by_group(vector_value), "[REGION=]BX,BY[,BZ]", "flow velocity (default: none)", repeats=True
+        ),
+        _REACTION,
+        *_DRIVERS,
+        Setting(
+            "source",
+            by_group(scalar_value),
+            "[GROUP=]VALUE",
+            "a source that is known, or the rate at each point of a group of points",
+            repeats=True,
+        ),
+        *_in_time("1"),
+        Setting(
+            "points",
+            rule_or_number("auto", kind=whole),
+            "N|auto",
+            "find so many point sources, with their errors, in place of a field",
+        ),
+        Setting(
+            "region",
+            name_or_number,
+            "REGION",
+            "confine the source to this region; with --points also to a line, or by limits such as y=0.5,x=0:40",
+        ),
+        *(replace(each, convert=_noise) if each.name == "noise" else each for each in FIT),
         choice(
             "prior",
             PRIORS,
@@ -119,19 +208,29 @@ SOURCE = Command(
 
 COEFFICIENT = Command(
     "coefficient",
-    "find the conductivity of a steady diffusion equation from sensor readings",
+    "find the conductivity of a diffusion equation, steady or in time, from sensor readings",
     "coefficient",
     (
         *_SURVEY,
         *OF_A_RUN,
         Setting(
             "source",
-            by_group(number),
-            "[REGION=]VALUE",
-            "the source f (default: 0, or 1 if nothing else drives a flow)",
+            by_group(scalar_value),
+            "[GROUP=]VALUE",
+            "the source f, or the rate at each point of a group of points (default: 0, or 1 if nothing drives a flow)",
             repeats=True,
         ),
-        _DIRICHLET,
+        *_DRIVERS,
+        _REACTION,
+        Setting(
+            "anisotropy",
+            by_group(diffusion_value),
+            "[REGION=]AX,AY[,AZ]",
+            "known factors on the conductivity along the axes",
+            repeats=True,
+        ),
+        *_in_time("auto"),
+        Setting("zones", switch, "", "find one value for each region, with its error, in place of a field"),
         NONLINEAR_FIT,
         NONLINEAR_ALPHA,
         Setting("noise", positive, "NUMBER", "the errors' standard deviation (with --fit linf, their bound), if known"),
