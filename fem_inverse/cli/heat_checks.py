@@ -29,8 +29,9 @@ _TIMES_THE_SCATTER, _SHARE_OF_DIFFERENCES, _SHARE_OF_CHANGES = 5.0, 0.5, 0.15
 _FEWEST_READINGS = 10
 
 
-def require_fitting_units(log: Log, flux: bool, path: Path) -> None:
-    if flux and log.foreign:
+def require_fitting_units(log: Log, flux: bool, has_flux: bool, path: Path) -> None:
+    """`flux`: whether the surface's unknown is one. `has_flux`: whether any is given or sought."""
+    if has_flux and log.foreign:
         raise InputError(f"{log.foreign[0]} is no temperature, so it gives no flux in {FLUX}; check --value", path)
     unit = log.truth_unit
     if (unit not in ("", FLUX)) if flux else (is_foreign(unit) and unit != log.value_unit):
@@ -42,13 +43,14 @@ def require_fitting_units(log: Log, flux: bool, path: Path) -> None:
         )
 
 
-def unit_statement(log: Log, flux: bool) -> list[str]:
+def unit_statement(log: Log, flux: bool, has_flux: bool) -> list[str]:
     """Nothing if the log states no unit and none matters."""
     known = kelvins_per_degree(log.value_unit) is not None
-    if not flux:
+    if not has_flux:
         return [f"Temperatures in the flags and the results are in {log.value_unit}."] * known
     if known:
-        return [f"Temperatures in the flags are in {log.value_unit}, and the flux is in {FLUX}."]
+        where = "the flags" if flux else "the flags and the results"
+        return [f"Temperatures in {where} are in {log.value_unit}, and the flux is in {FLUX}."]
     return [f"The log names no unit of temperature; the flux is in {FLUX} if that is °C or K."]
 
 
@@ -77,15 +79,33 @@ def _layer_doubts(where: str, conductivity: float, capacity: float) -> list[str]
 def material_doubts(settings: dict[str, Any]) -> list[str]:
     """Warnings of properties that no material has."""
     given = {name: settings[name] or {} for name in ("diffusivity", "conductivity")}
-    doubts = [text for name in given for value in given[name].values() for text in _doubt(name, value, f"--{name}")]
+    doubts = [
+        text
+        for name in given
+        for value in given[name].values()
+        if isinstance(value, float | int)
+        for text in _doubt(name, value, f"--{name}")
+    ]
     for region in () if doubts else given["diffusivity"] | given["conductivity"]:
         diffusivity, conductivity = (values.get(region, values.get("*")) for values in given.values())
-        if diffusivity and conductivity:
+        if isinstance(diffusivity, float | int) and isinstance(conductivity, float | int):
             doubts += _doubt("heat capacity", conductivity / diffusivity, "--conductivity over --diffusivity", False)
     for number, layer in enumerate(settings["layer"] or (), 1):
         if len(layer) == 3 and min(layer) > 0:
             doubts += _layer_doubts(f"layer {number}", *layer[1:])
     return list(dict.fromkeys(doubts))
+
+
+def estimate_doubts(numbers: dict[str, dict[str, float]], settings: dict[str, Any]) -> list[str]:
+    doubts = []
+    if "diffusivity" in numbers:
+        doubts = _doubt("diffusivity", numbers["diffusivity"]["value"], "as estimated, for lengths in metres", False)
+    if settings["uncertainty"] or settings["samples"] or settings["interval"]:
+        doubts.append(
+            f"The history's error bars take the estimated {' and '.join(numbers)} as exact, so they are too small. "
+            "To see by how much, run again with values that are one deviation off."
+        )
+    return doubts
 
 
 def _scatter(values: Array) -> float:
@@ -95,12 +115,38 @@ def _scatter(values: Array) -> float:
     return max(rough, (rounding_step(MPI.COMM_SELF, values) or 0.0) / 12**0.5)
 
 
-def contradiction(log: Log, result: Result, settings: dict[str, Any]) -> list[str]:
-    """A warning if the residuals are far above the readings' own noise. Collective."""
+def _residuals(log: Log, result: Result) -> tuple[Array, Array]:
+    """The readings that were used, and what the fit exceeds them by, in the order of time. Collective."""
     space, order = result.model.range, np.argsort(log.times)
     used, fitted = (space.gather(each).reshape(log.values.shape) for each in (1.0 * result.used, result.fitted))
     values = np.where(used > 0, log.values, np.nan)[order]
-    residuals, counts = fitted[order] - values, (~np.isnan(values)).sum(axis=0)
+    return values, fitted[order] - values
+
+
+def missed_gradient(log: Log, result: Result, settings: dict[str, Any]) -> list[str]:
+    """A warning if the residuals are mostly a lasting slope with depth. Collective."""
+    (values, residuals), depths = _residuals(log, result), np.array(settings["depth"])
+    if (
+        np.ptp(depths) == 0
+        or settings["initial"] is not None
+        or (~np.isnan(values)).sum(axis=0).min() < _FEWEST_READINGS
+    ):
+        return []
+    offsets, depths = np.nanmean(residuals, axis=0), depths - depths.mean()
+    slope = -(offsets @ depths) / (depths @ depths)
+    least = max(np.nanvar(residuals, axis=0).mean() / 2, (1e-6 * np.nanmax(np.abs(values))) ** 2)
+    if np.mean((slope * depths) ** 2) <= least:
+        return []
+    return [
+        f"The deeper readings stay {'warmer' if slope > 0 else 'colder'} than the fit, by about {abs(slope):.2g} a "
+        "metre. That is a steady gradient or a sensor's offset, and shifts the result; give --gradient auto."
+    ]
+
+
+def contradiction(log: Log, result: Result, settings: dict[str, Any]) -> list[str]:
+    """A warning if the residuals are far above the readings' own noise. Collective."""
+    values, residuals = _residuals(log, result)
+    counts = (~np.isnan(values)).sum(axis=0)
     # With α given, the misfit is the user's choice.
     if not result.converged or not isinstance(settings["alpha"], str) or counts.min() < _FEWEST_READINGS:
         return []

@@ -19,7 +19,8 @@ from fem_inverse.core.sparse import Entries, SparseForm
 class Recursion:
     """At node k + 1 the state s ends with (xₖ, xₖ₊₁). It is `start`·x₀ at node 0; a step is s ← F·s, then xₖ₊₁.
 
-    Each rank owns a run of nodes, and the readings between the node before its first and its last.
+    Each rank owns a run of nodes, and the readings between the node before its first and its last. Two unknowns may
+    take turns as x. A reading then lies between every second node.
 
     Attributes:
         bands: F's lower, main and upper diagonal and its column for xₖ, one row each.

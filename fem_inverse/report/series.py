@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.records.export import SeriesView
+from fem_inverse.records.two_sided import TwoSidedView
 from fem_inverse.report.page import literal, new_figure
 
 # A longer record also gets a close-up of this many readings.
@@ -43,8 +44,11 @@ def history_figure(
     parts = close_ups(order)
     measured, used = measured.reshape(len(order), -1), used.reshape(len(order), -1)
     low, high = (end.reshape(measured.shape) for end in limits)
-    figure = new_figure(10.5, 3.8 * len(parts))
-    for axes, rows in zip(figure.subplots(len(parts), 1, squeeze=False).flat, parts, strict=True):
+    has_back = isinstance(view, TwoSidedView)
+    figure = new_figure(10.5, 3.8 * len(parts) + 2.4 * has_back)
+    heights = [3.8] * len(parts) + [2.4] * has_back
+    panels = figure.subplots(len(heights), 1, squeeze=False, height_ratios=heights).ravel()
+    for axes, rows in zip(panels, parts, strict=False):
         times = view.times[rows]
         axes.plot(times, view.values[rows], color="C3", linewidth=1.2, label=f"recovered {title.lower()}")
         if truth is not None:
@@ -64,14 +68,23 @@ def history_figure(
             # A wild outlier is drawn at the edge, so that it does not flatten the rest.
             shown = measured[rows][aside].clip(*side.get_ylim())
             side.plot(times[aside.nonzero()[0]], shown, "x", color="C1", label="set aside")
-        for span, label in (
-            ((times[0], view.determined[0]), None),
-            ((view.determined[1], times[-1]), "not determined"),
-        ):
-            if span[0] < span[1]:
-                axes.axvspan(*span, color="0.85", zorder=0, label=label)
-        axes.set_xlim(times[0], times[-1])
-        time_axis(axes, times)
+        _frame(axes, times, view.determined)
         if rows is order:
             figure.legend(loc="outside upper center", ncols=3, frameon=False, markerscale=2)
+    if isinstance(view, TwoSidedView):
+        axes, times, back = panels[-1], view.times[order], view.back[order]
+        if view.back_deviation is not None:
+            band = 2 * view.back_deviation[order]
+            axes.fill_between(times, back - band, back + band, color="C5", alpha=0.25, linewidth=0)
+        axes.plot(times, back, color="C5", linewidth=1.2)
+        axes.set_ylabel("flux into the far side (W/m²)")
+        _frame(axes, times, view.back_determined)
     return figure
+
+
+def _frame(axes: Axes, times: Array, determined: Array) -> None:
+    for span, label in (((times[0], determined[0]), None), ((determined[1], times[-1]), "not determined")):
+        if span[0] < span[1]:
+            axes.axvspan(*span, color="0.85", zorder=0, label=label)
+    axes.set_xlim(times[0], times[-1])
+    time_axis(axes, times)

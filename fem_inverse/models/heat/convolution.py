@@ -27,15 +27,15 @@ class Grid:
     @staticmethod
     def of(history: TimeSpace, places: Array) -> Grid:
         """`places` are the times of all rows, in steps from the first node."""
-        places = np.where(np.abs(places - np.rint(places)) < 1e-3, np.rint(places), places).clip(0, history.size - 1)
+        places = np.where(np.abs(places - np.rint(places)) < 1e-3, np.rint(places), places).clip(0, history.count - 1)
         after = np.ceil(places).astype(int)
-        rows = np.flatnonzero((after >= history.offset) & (after < history.offset + history.local_size))
+        rows = np.flatnonzero((after >= history.nodes[0]) & (after <= history.nodes[-1]))
         return Grid(history, rows, after[rows], 1 - (after - places)[rows])
 
     def interpolated(self, values: Array) -> Array:
         """A function of time at this rank's rows."""
         comm = self.history.comm
-        padded, local = np.r_[comm.allgather(values[-1])[comm.rank - 1], values], self.after - self.history.offset
+        padded, local = np.r_[comm.allgather(values[-1])[comm.rank - 1], values], self.after - self.history.nodes[0]
         return (1 - self.shares) * padded[local] + self.shares * padded[local + 1]
 
     def assembled(self, weights: Array, steady: Array | None) -> PETSc.Mat:
@@ -57,22 +57,32 @@ class Grid:
 
     def recursion(self, modes: Realisation, steady: Array | None) -> Recursion:
         """The state is the modes, the first value of x, and its last two."""
-        order, sensors = len(modes.B), len(modes.D)
-        F, start, output = np.zeros((order + 3, order + 3)), np.zeros(order + 3), np.zeros((sensors, order + 3))
+        history, order = self.history, len(modes.B)
+        F, start = np.zeros((order + 3, order + 3)), np.zeros(order + 3)
         F[:order, :order], F[order, order], F[-2, -1], start[-1] = modes.A, 1.0, 1.0, 1.0
-        output[:, :order], output[:, -2] = modes.C, modes.D
-        if steady is not None:
-            start[:order], start[order:] = np.linalg.solve(np.eye(order) - modes.A, modes.B), 1.0
-            output[:, order] = steady - output @ start
         column = np.r_[modes.B, 0.0, 0.0, 0.0]
         bands = np.array([np.r_[0, np.diag(F, -1)], np.diag(F), np.r_[np.diag(F, 1), 0], column])
         F[:, -2] += column
-        history = self.history
+        output = np.zeros((len(modes.D), order + 3))
+        output[:, :order] = modes.C
+        if history.parts == 1:
+            output[:, -2] = modes.D
+            if steady is not None:
+                start[:order], start[order:] = np.linalg.solve(np.eye(order) - modes.A, modes.B), 1.0
+                output[:, order] = steady - output @ start
+            outputs = np.stack([output, output @ F], axis=1)
+        else:
+            output[:, -2:] = modes.D
+            if steady is not None:
+                start[:order], start[order] = np.linalg.solve(np.eye(order) - modes.A @ modes.A, modes.B), 1.0
+                output[:, order] = np.tile(steady, 2) - output @ F @ start
+            outputs = np.stack(np.split(output, 2), axis=1)
+        # A reading comes once all parts of its node are in.
+        sensors, last = len(outputs), history.parts * (self.after + 1) - 1
         by_time, nodes = np.lexsort((self.shares, self.after)), history.offset + np.arange(history.local_size)
-        ends = sensors * np.searchsorted(self.after[by_time], nodes, side="right")
+        ends = sensors * np.searchsorted(last[by_time], nodes, side="right")
         which, shares = np.tile(np.arange(sensors), len(by_time)), np.repeat(self.shares[by_time], sensors)
         readings = sensors * np.repeat(by_time, sensors) + which
-        outputs = np.stack([output, output @ F], axis=1)
         return Recursion(history.comm, start, bands, outputs, ends, readings, which, shares, history.offset == 0)
 
 

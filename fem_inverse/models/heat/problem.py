@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fem_inverse.core.arrays import Array, as_real
+from fem_inverse.core.arrays import Array
 from fem_inverse.core.cautions import caution, noting
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.matrices import multiply
@@ -20,18 +21,26 @@ from fem_inverse.core.table_space import TableSpace
 from fem_inverse.core.watch import Watch
 from fem_inverse.fem import inputs
 from fem_inverse.fem.domain import as_domain
-from fem_inverse.fem.fields import uncertainty_fields, within_bounds, write_xdmf
 from fem_inverse.fem.timeline import TimeSpace
 from fem_inverse.models.heat import convolution
 from fem_inverse.models.heat.bodies import Body, Solid
-from fem_inverse.models.heat.realisation import realise
+from fem_inverse.models.heat.export import export_histories
+from fem_inverse.models.heat.realisation import realise, realise_in_turns
 from fem_inverse.models.heat.response import HalfSpaceResponse, Response, response_times
+from fem_inverse.models.heat.times import (
+    as_text,
+    as_times,
+    caution_if_brief,
+    determined_span,
+    require_few_nodes,
+    resting_level,
+    seconds_and_step,
+)
 from fem_inverse.priors.names import with_prior
 from fem_inverse.priors.prior import Prior
-from fem_inverse.records.export import Export, SeriesView
+from fem_inverse.records.export import Export
 from fem_inverse.records.fit import FitRecord
 
-MOST_NODES = 5_000_000
 # Up to this many entries the matrix is assembled.
 _ASSEMBLED_ENTRIES = 100_000
 _MOST_MIDPOINTS = 5000
@@ -40,21 +49,21 @@ _LEAD, _PRIOR_LENGTH = 10.0, 1.0
 # The first node stands for all earlier time, and weighs as this many leads. Left free, it could tilt the
 # body's whole past at no cost, and offset the surface temperature for the whole record.
 _PAST = 1000.0
-# With less of the record than this between its two undetermined ends, the user is warned.
-_LEAST_DETERMINED = 0.25
 
 
 class HeatProblem(LinearOperator):
     """From the surface's history x(t) to the temperatures in a body. Every rank passes the same arguments.
 
-    Readings have a row for each time and a column for each sensor; NaN marks a missing one.
+    Readings have a row for each time and a column for each sensor; NaN marks a missing one. If the body has a flux
+    that is "auto", x holds that too, as `back_history` gives it. A fit's guess and bounds are for the surface alone.
 
     Args:
         times: Seconds, `numpy.timedelta64` spans or `numpy.datetime64` stamps, in any order. Steps may be
             uneven, and may have gaps.
         sensors: A depth in metres for each sensor, or for a `Solid` its coordinates.
         body: A `HalfSpace`, a `Wall` or a `Solid`.
-        unknown: "temperature", or "flux" for the heat flux into the surface in W/m².
+        unknown: "temperature", which behind convection is the fluid's, or "flux" for the heat flux into the
+            surface in W/m².
         initial: The body's uniform temperature at the first time, if it was at rest. By default that
             state is unknown, and x starts early enough to stand for it.
         ambient: For a flux and an unknown initial state, the body's temperature long before.
@@ -68,6 +77,7 @@ class HeatProblem(LinearOperator):
         response_time: depth²/diffusivity for the shallowest sensor, or its like in another body.
         determined: The first and last time, in seconds, at which the readings determine x. They are equal if the
             record is too short to determine anything.
+        back_determined: The same for a second unknown, or None.
         recorded: Which of this rank's entries of x lie within the record, and not before it.
     """
 
@@ -87,10 +97,10 @@ class HeatProblem(LinearOperator):
     ) -> None:
         if unknown not in ("temperature", "flux"):
             raise InputError(f"the unknown is 'temperature' or 'flux', not {unknown!r}")
-        self.unknown, self.comm, self.times = unknown, comm, _as_times(times)
+        self.unknown, self.comm, self.times = unknown, comm, as_times(times)
         if not same_everywhere(comm, self.times):
             raise InputError("the ranks were given different times; every rank must pass them all")
-        self.seconds, step = _seconds_and_step(self.times)
+        self.seconds, step = seconds_and_step(self.times)
         first, last, flux = self.seconds.min(), self.seconds.max(), unknown == "flux"
         span = (step, 100 * (last - first))
         self.warnings: list[str] = []
@@ -102,35 +112,38 @@ class HeatProblem(LinearOperator):
         with noting(self.warnings):
             response = body.response(sensors, flux, span)
             self._initial = 0.0 if midpoint and initial is None else initial
-            background = self._background(response, bool(getattr(body, "dirichlet", None)), ambient)
+            background = self._background(response, body.is_held, ambient)
+            back = None if body.back_group is None else body.back_response(sensors, flux, span)
+        self.title = "Surface heat flux" if flux else f"{'Surface' if body.convection is None else 'Fluid'} temperature"
         delays = response_times(response, step, last - first)
         self._nearest, self._step = int(delays.argmin()), step
         self.response_time, self._at_rest = float(delays.min()), initial is not None or midpoint
-        if self.response_time > 6 * (last - first):
+        self._parts, self._resting = 1 + (back is not None), response.resting
+        self._back_unit, back_time = (1.0, 0.0) if back is None else _back_scales(response, back, step, last - first)
+        if max(self.response_time, back_time) > 6 * (last - first):
             raise InputError(
-                f"heat takes longer to reach the sensors than the record lasts ({last - first:g} s); "
-                "check the depth and the diffusivity, and their units"
+                f"heat {'from the far side ' * (back_time > self.response_time)}takes longer to reach the sensors than "
+                f"the record lasts ({last - first:g} s); check the depth and the diffusivity, and their units"
             )
-        lead = 0 if self._at_rest else int(np.ceil(min(_LEAD * delays.max(), 10 * (last - first)) / step - 1e-6))
+        slowest = max(delays.max(), back_time)
+        lead = 0 if self._at_rest else int(np.ceil(min(_LEAD * slowest, 10 * (last - first)) / step - 1e-6))
         count = lead + int(np.ceil((last - first) / step - 1e-6)) + 1
-        if count > MOST_NODES:
-            raise InputError(
-                f"the record spans {count:,} steps of {step:g} s, and the limit is {MOST_NODES:,}; "
-                "look for a wrong time stamp, or choose a window of time"
-            )
+        require_few_nodes(count, step)
         if count <= comm.size:
             raise InputError(f"a record of {count} steps is too short for {comm.size} ranks; use fewer")
-        settle = 0.0 if self._at_rest else self.response_time / 2
-        settled = min(first + settle, last)
-        self.determined = (settled, max(settled, last - self.response_time / 4))
+        self.determined = determined_span(self.seconds, self.response_time, self._at_rest)
+        self.back_determined = None if back is None else determined_span(self.seconds, back_time, self._at_rest)
         self._midpoint = midpoint
         length = _PRIOR_LENGTH * max(self.response_time, step)
         with self.building(), noting(self.warnings):
-            _caution_if_brief(comm, np.ptp(self.determined) / (last - first), last - first, self.response_time)
-            start = first - (lead + midpoint / 2) * step
-            timeline = TimeSpace(comm, start, step, count, length, _PAST * lead * step * (not flux), midpoint)
-            history = self.own(with_prior(timeline, prior, prior_length))
-            self.recorded = history.labels() >= lead
+            caution_if_brief(comm, self.determined, last - first, self.response_time, "history")
+            if self.back_determined is not None:
+                caution_if_brief(comm, self.back_determined, last - first, back_time, "far side's flux")
+            start, past = first - (lead + midpoint / 2) * step, _PAST * lead * step * (not flux)
+            timeline = TimeSpace(comm, start, step, count, length, past, midpoint, self._parts)
+            self._timeline = history = self.own(with_prior(timeline, prior, prior_length))
+            self._in_front = history.labels() % self._parts == 0
+            self.recorded = self._in_front & (history.labels() >= lead * self._parts)
             self._grid = grid = convolution.Grid.of(history, lead + (self.seconds - first) / step)
             readings = TableSpace(comm, self.seconds[:, None], grid.rows, len(response.gain), delays)
             # Before its first node, an unknown temperature has stayed at its first value for ever.
@@ -140,168 +153,143 @@ class HeatProblem(LinearOperator):
                     raise InputError(f"the midpoint rule needs a half-space and up to {_MOST_MIDPOINTS} even steps")
                 matrix = grid.assembled(step * response.kernel((np.arange(count) + 0.5) * step), None)
             else:
-                modes = on_root(comm, partial(realise, response, step, count))
+                weights = partial(response.weights, step=step)
+                if back is None:
+                    modes = on_root(comm, partial(realise, weights, count))
+                else:
+                    behind = partial(back.weights, step=step)
+                    modes = on_root(
+                        comm, partial(realise_in_turns, weights, lambda n: self._back_unit * behind(n), count)
+                    )
                 self.recursion = grid.recursion(modes, steady)
-                short = count * readings.size <= _ASSEMBLED_ENTRIES
+                short = back is None and count * readings.size <= _ASSEMBLED_ENTRIES
                 matrix = (
-                    grid.assembled(response.weights(np.arange(count), step), steady)
-                    if short
-                    else convolution.shell(self.recursion)
+                    grid.assembled(weights(np.arange(count)), steady) if short else convolution.shell(self.recursion)
                 )
             super().__init__(self.own(matrix), history, readings, np.tile(background, (len(self.seconds), 1)))
-            if self._initial is not None and not flux:
-                # The surface stood at the initial temperature before the record, and x counts from there.
-                self.background -= multiply(matrix, history.vector(self._initial))
+            # The unknown stood at this level before the record, and counts from there.
+            if level := self._resting if flux else self._initial:
+                self.background -= multiply(matrix, level * self._in_front)
 
     def _background(self, response: Response, held: bool, ambient: float | None) -> Array:
-        """What the sensors read while nothing has changed. `held`: part of the boundary has a fixed temperature."""
+        """What the sensors read while nothing has changed. `held`: part of the boundary is tied to a temperature."""
         level = ambient if self._initial is None else self._initial
         if self.unknown == "temperature":
             background = response.background + response.gain * (self._initial or 0.0)
         elif level is None and not held:
             raise InputError("a flux sets only changes of temperature; give `ambient`, such as the first reading")
         else:
-            background = response.background + (0.0 if held or level is None else level)
+            background = response.background + (0.0 if held or level is None else level - response.background.mean())
         if ambient is not None and (self.unknown == "temperature" or held or self._initial is not None):
             caution(self.comm, "The ambient temperature plays no part: it is for a flux into a body of unknown level.")
-        if held and self._initial is not None and not np.allclose(background, self._initial, 1e-6, 0.0):
+        is_uneven = held or response.background.any()
+        if is_uneven and self._initial is not None and not np.allclose(background, self._initial, 1e-6, 0.0):
+            cause = "a fixed temperature on its boundary cannot rest at another"
+            cause = cause if held else "heat flowing through it cannot rest at one temperature"
             caution(
                 self.comm,
-                "A body with a fixed temperature on its boundary cannot rest at another, so it was taken to start in "
+                f"A body with {cause}, so it was taken to start in "
                 f"its steady state, in which the sensors read {', '.join(f'{each:.6g}' for each in background)}.",
             )
         return background
 
     def default_guess(self, measured: Array) -> Any:
-        """For a temperature, the constant that fits best, so that °C and K give the same answer; for a flux, zero.
+        """For a temperature, the constant that fits best, so that °C and K agree; for a flux, the steady one.
 
         The guess is all that is known of the time before the record. A record that starts flat at its
         lowest or highest, as a heating test does, was more likely there before than at its mean.
         """
-        if self.unknown == "flux":
-            return 0.0
-        if self._initial is not None:
-            return self._initial
+        if self.unknown == "flux" or self._initial is not None:
+            return self.entries(self._resting if self.unknown == "flux" else self._initial)
         used = ~np.isnan(measured)
-        unit = multiply(self.matrix, self.domain.vector(1.0))
-        changes = measured - self.background
+        unit, changes = multiply(self.matrix, 1.0 * self._in_front), measured - self.background
+        behind = 0.0
+        if self._parts > 1:
+            # Heat may pass through all the time. The two constants that fit best tell how much.
+            units = np.column_stack([unit, multiply(self.matrix, 1.0 * ~self._in_front)])
+            sums = total(self.comm, units[used].T @ np.column_stack([units, changes])[used])
+            behind = np.linalg.lstsq(sums[:, :2], sums[:, 2], 1e-12)[0][1]
+            changes = changes - behind * units[:, 1]
         overlap, square = total(self.comm, np.array([unit[used] @ changes[used], unit[used] @ unit[used]]))
         if not square > 0:
             return 0.0
         mean, sensors = overlap / square, self.range.size // len(self.times)
         levels = self.range.gather(changes / np.where(unit > 0, unit, np.nan)).reshape(-1, sensors)[:, self._nearest]
-        start, first = _resting_level(self.seconds, levels, self.response_time), self.seconds.min()
+        start, first = resting_level(self.seconds, levels, self.response_time), self.seconds.min()
         if start is None:
-            return mean
-        return lambda t: mean + (start - mean) * np.exp(-(t - first).clip(0) / max(self.response_time, self._step))
+            return self.entries(mean) + behind * ~self._in_front if self._parts > 1 else mean
+        scale = max(self.response_time, self._step)
+        return self.entries(lambda t: mean + (start - mean) * np.exp(-(t - first).clip(0) / scale))
+
+    def declared(self) -> Mapping[str, Any]:
+        return dict.fromkeys([self.unknown, "back"]) if self._parts > 1 else {}
+
+    def entries(self, values: Any, role: str = "guess") -> Any:
+        """A number or a function of time is for the surface. A dict may also have one for "back"."""
+        if self._parts == 1 or (isinstance(values, np.ndarray | list) and np.ndim(values) > 0):
+            return values
+        given = values if isinstance(values, Mapping) else {self.unknown: values}
+        if strangers := [name for name in given if name not in self.declared()]:
+            raise InputError(f"{strangers[0]!r} is no unknown; those are {self.unknown!r} and 'back'")
+        free = {"lower": -np.inf, "upper": np.inf}.get(role, 0.0)
+        front, back = (self.domain.vector(given.get(name, free)) for name in self.declared())
+        return np.where(self._in_front, front, back / self._back_unit)
+
+    def named(self, x: Array) -> dict[str, Any]:
+        scaled = np.where(self._in_front, x, self._back_unit * x)
+        return {name: self._timeline.function(scaled, part) for part, name in enumerate(self.declared())}
+
+    def named_deviations(self, deviation: Array) -> dict[str, Any]:
+        return self.named(deviation)
 
     def sparse_form(self, x: Array) -> SparseForm | None:
         return self.recursion.sparse_form() if hasattr(self, "recursion") else None
 
     def history(self, solution: Array) -> Array:
         """The unknown at each of the times, in their order, on every rank."""
-        values = self._grid.interpolated(self.domain.vector(solution))
+        return self._at_times(self.domain.vector(solution)[self._in_front])
+
+    def back_history(self, solution: Array) -> Array:
+        """Likewise the second unknown: the heat flux into the far side, in W/m²."""
+        if self._parts == 1:
+            raise InputError('there is no second unknown; give the body a flux that is "auto"')
+        return self._back_unit * self._at_times(self.domain.vector(solution)[~self._in_front])
+
+    def _at_times(self, nodal: Array) -> Array:
+        values = self._grid.interpolated(nodal)
         return joined(self.comm, values)[np.argsort(joined(self.comm, self._grid.rows))]
 
     def mean(self, start: Any, end: Any) -> Array:
         """This rank's entries of ℓ, where ℓ·x is the unknown's mean from `start` to `end`, given as the times are."""
         stamped, step = np.issubdtype(self.times.dtype, np.datetime64), self._step
         try:
-            ends = np.array([start, end], "datetime64[us]") if stamped else _as_times([start, end]).astype(float)
+            ends = np.array([start, end], "datetime64[us]") if stamped else as_times([start, end]).astype(float)
         except (TypeError, ValueError):
             raise InputError(f"give the start and the end as {'stamps' if stamped else 'seconds'}") from None
         low, high = (ends - self.times.min()) / np.timedelta64(1, "s") if stamped else ends
         if not self.seconds.min() - 1e-6 * step <= low < high <= self.seconds.max() + 1e-6 * step:
             limits = np.array([self.times.min(), self.times.max()])
-            first, last = _as_text(limits) if stamped else (f"{limit:.10g} s" for limit in limits)
+            first, last = as_text(limits) if stamped else (f"{limit:.10g} s" for limit in limits)
             raise InputError(f"an interval must end after it starts, and lie within the record, from {first} to {last}")
         assert self.domain.points is not None
         # The integral of each node's basis function up to either end, in steps.
         reach = (np.array([low, high]) - self.domain.points) / step
         hat = reach.clip(-1, 1)
         areas = reach.clip(-0.5, 0.5) if self._midpoint else hat - hat * np.abs(hat) / 2
-        return (areas[:, 1] - areas[:, 0]) * step / (high - low)
+        return self._in_front * (areas[:, 1] - areas[:, 0]) * step / (high - low)
 
     def export(self, result: FitRecord) -> Export:
-        history, sensors = within_bounds(result, self.history(result.solution)), self.range.size // len(self.times)
-        stamped = np.issubdtype(self.times.dtype, np.datetime64)
-        times = _as_text(self.times) if stamped else self.seconds
-        positions = {"time": np.repeat(times, sensors)}
-        if sensors > 1:
-            positions["sensor"] = np.tile(np.arange(1, sensors + 1), len(times))
-        ends: Any = np.array(self.determined)
-        if stamped:
-            ends = self.times.min().astype("datetime64[s]") + np.rint(ends).astype("timedelta64[s]")
-        facts = {
-            "model": "heat",
-            "unknown": self.unknown,
-            "unknowns": self.domain.size,
-            "response_time": self.response_time,
-        }
-        facts["determined"] = (_as_text(ends) if stamped else ends).tolist()
-        function = result.function
-        function.name = self.unknown
-        title = "Surface temperature" if self.unknown == "temperature" else "Surface heat flux"
-        view = SeriesView(
-            self.times if stamped else self.seconds, history, ends, sensors, self.unknown == "temperature"
+        return export_histories(self, result)
+
+
+def _back_scales(front: Response, back: Response, step: float, duration: float) -> tuple[float, float]:
+    """The flux that acts as strongly as a unit at the surface, so that one prior serves both; and its response time."""
+    slow = np.array([1 / duration])
+    strengths = np.column_stack([front.transfer(slow)[0], back.transfer(slow)[0]])
+    if len(np.unique((strengths / np.abs(strengths).max(axis=0).clip(1e-300)).round(9), axis=0)) < 2:
+        raise InputError(
+            "a second unknown needs sensors at two or more depths, since one cannot tell the sides apart; "
+            "add a sensor, or give the far side's condition"
         )
-        return Export(
-            title,
-            {"time": times, "value": history},
-            view,
-            partial(write_xdmf, [function, *uncertainty_fields(result).values()]),
-            facts,
-            positions,
-            deviation=None if result.deviation is None else self.history(result.deviation),
-            samples=[self.history(sample) for sample in result.samples],
-        )
-
-
-def _caution_if_brief(comm: MPI.Comm, share: float, duration: float, response_time: float) -> None:
-    """`share` is that of the record over which the unknown is determined."""
-    if share < _LEAST_DETERMINED:
-        outcome = f"only {share:.0%} of the history is determined" if share >= 0.005 else "nothing is determined"
-        caution(
-            comm,
-            f"The record is too short for the depth, so {outcome}. It lasts {duration:.6g} s, and the response time is "
-            f"{response_time:.6g} s. Check the depth and the diffusivity, or use a longer record.",
-        )
-
-
-def _resting_level(seconds: Array, levels: Array, response_time: float) -> float | None:
-    """The level at which the readings start, if they stay there a while and never pass it."""
-    order = np.argsort(seconds)
-    order = order[~np.isnan(levels[order])]
-    if len(order) < 20:
-        return None
-    early = levels[order[: max(np.searchsorted(seconds[order], seconds.min() + response_time / 10), 4)]]
-    low, high = np.quantile(levels[order], [0.005, 0.995])
-    level, margin = float(np.median(early)), 0.02 * (high - low)
-    flat = np.ptp(np.quantile(early, [0.1, 0.9])) <= margin
-    return level if flat and min(level - low, high - level) <= margin else None
-
-
-def _as_text(stamps: Array) -> Array:
-    whole = (stamps == stamps.astype("datetime64[s]")).all()
-    return np.datetime_as_string(stamps, "s" if whole else "us")
-
-
-def _as_times(times: Any) -> Array:
-    """A copy, as stamps or as seconds."""
-    given = np.asanyarray(times)
-    if given.dtype.kind == "m":
-        return given / np.timedelta64(1, "s")
-    return np.array(given if given.dtype.kind in "Mi" and not np.ma.is_masked(given) else as_real(given, "the times"))
-
-
-def _seconds_and_step(times: Array) -> tuple[Array, float]:
-    """Stamps become seconds from the earliest. Readings between the nodes halve the step, as they are interpolated."""
-    stamped = np.issubdtype(times.dtype, np.datetime64)
-    seconds = (times - times.min()) / np.timedelta64(1, "s") if stamped else times.astype(float)
-    if seconds.ndim != 1 or not np.isfinite(seconds).all() or len(np.unique(seconds)) < 3:
-        raise InputError("a record needs at least three different times, all of them finite")
-    gaps, span = np.diff(np.unique(seconds)), np.ptp(seconds)
-    step = float(np.sort(gaps)[(len(gaps) - 1) // 2])
-    even = span / max(np.rint(gaps / step).sum(), 1)
-    places = (seconds - seconds.min()) / even
-    return seconds, even if np.abs(places - np.rint(places)).max() < 1e-3 else step / 2
+    time = float(response_times(back, step, duration)[strengths[:, 1].argmax()])
+    return float(strengths[:, 0].max() / strengths[:, 1].max().clip(1e-300)), time

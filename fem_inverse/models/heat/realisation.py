@@ -7,18 +7,24 @@ sparsely at long lags.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.linalg import cdf2rdf
+from scipy.linalg import block_diag, cdf2rdf
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
-from fem_inverse.models.heat.response import Response
 
 # Of the sum of each sensor's weights, for the sum of their errors.
 _TOLERANCE, _WORST = 1e-6, 1e-4
 _MOST_MODES = 120
+# Far below the tolerance. The root of a smaller pole would lose too many digits.
+_LEAST_POLE = 1e-8
+
+# From lags, to a row for each and a column for each sensor.
+Weights = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -38,12 +44,13 @@ def sparse_lags(count: int, dense: int, growth: float) -> tuple[Array, Array]:
     return lags, np.gradient(lags)
 
 
-def realise(response: Response, step: float, count: int) -> Realisation:
-    """A recursion that matches the response's weights at lags below `count`."""
+def realise(weights: Weights, count: int, alike: bool = False) -> Realisation:
+    """A recursion that matches the weights at lags below `count`. With `alike`, all columns have the same tolerance."""
     lags, widths = sparse_lags(max(count, 32), 16, 1.12)
     checked, spans = sparse_lags(max(count, 32), 64, 1.03)
-    D, wanted = response.weights(np.zeros(1, int), step)[0], response.weights(checked + 1, step)
+    D, wanted = weights(np.zeros(1, int))[0], weights(checked + 1)
     sizes = np.abs(D) + spans @ np.abs(wanted)
+    sizes = np.maximum(sizes, alike * sizes.max())
     if not (sizes > 0).all():
         raise InputError(
             "no heat reaches a sensor within the record; check the depth and the diffusivity, and their units"
@@ -52,7 +59,7 @@ def realise(response: Response, step: float, count: int) -> Realisation:
     rows = np.outer(roots, 1 / sizes)
 
     def hankel(shift: int) -> Array:
-        entries = response.weights(sums + shift, step).reshape(len(lags), len(lags), -1)
+        entries = weights(sums + shift).reshape(len(lags), len(lags), -1)
         return (entries.transpose(0, 2, 1) * rows[:, :, None] * roots).reshape(-1, len(lags))
 
     now, later = hankel(1), hankel(2)
@@ -78,3 +85,31 @@ def realise(response: Response, step: float, count: int) -> Realisation:
             "hardly any heat reaches a sensor within the record; check the depth and the diffusivity, and their units"
         )
     return best[1]
+
+
+def realise_in_turns(front: Weights, back: Weights, count: int) -> Realisation:
+    """For two inputs that take turns, at half steps. The modes then have the two roots of each pole.
+
+    Their sum follows one input, and their difference the other. C and D have a row for each reading one step ago,
+    and then for each now. D has a column for the latest value of either input, which the modes have not yet taken in.
+    """
+
+    def all_four(lags: Array) -> Array:
+        earlier = [weights((lags - 1).clip(0)) * (lags > 0)[:, None] for weights in (front, back)]
+        return np.hstack([earlier[0], front(lags), earlier[1], back(lags)])
+
+    whole = realise(all_four, count, alike=True)
+    poles, vectors = np.linalg.eig(whole.A)
+    of_front, of_back = np.split(whole.C @ vectors * np.linalg.solve(vectors, whole.B), 2)
+    roots = np.sqrt(np.where(np.abs(poles) < _LEAST_POLE, poles + 2 * _LEAST_POLE, poles) + 0j)
+    residues = np.hstack([of_back + of_front / roots, of_back - of_front / roots]) / 2
+    blocks: list[Any] = []
+    B: list[float] = []
+    C: list[Array] = []
+    for root, residue in zip(np.r_[roots, -roots], residues.T, strict=True):
+        if root.imag == 0:
+            blocks, B, C = [*blocks, root.real], [*B, 1.0], [*C, residue.real]
+        elif root.imag > 0:
+            blocks.append([[root.real, -root.imag], [root.imag, root.real]])
+            B, C = [*B, 1.0, 0.0], [*C, 2 * residue.real, -2 * residue.imag]
+    return Realisation(block_diag(*blocks), np.array(B), np.column_stack(C), whole.D.reshape(2, -1).T)
