@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.simplices import Simplices
+from fem_inverse.core.pieces import Pieces
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Responses:
         degree: That of the elements.
     """
 
-    pieces: Simplices
+    pieces: Pieces
     values: Array
     within: Callable[[Array, Array], Array] | None
     cell_sizes: Array

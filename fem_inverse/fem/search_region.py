@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.parallel import anywhere, bounding_box
-from fem_inverse.core.simplices import Simplices
+from fem_inverse.core.pieces import Pieces
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain, Group
 from fem_inverse.fem.fields import SIMPLICES
@@ -42,7 +42,7 @@ def axis_limits(region: Any, axes: str) -> Limits | None:
     return limits
 
 
-def search_region(domain: Domain, region: Any) -> Simplices:
+def search_region(domain: Domain, region: Any) -> Pieces:
     """Collective. The parent of each simplex is the cell that it lies in, which this rank owns."""
     is_named = isinstance(region, str) and any(group.name == region for group in domain.groups)
     limits = None if is_named else axis_limits(region, domain.axes)
@@ -78,7 +78,7 @@ def _group(domain: Domain, key: str | int | Group) -> Group:
         return domain.part(key)
 
 
-def _of_group(domain: Domain, group: Group | None) -> Simplices:
+def _of_group(domain: Domain, group: Group | None) -> Pieces:
     mesh, dimension = domain.mesh, domain.dimension if group is None else group.dimension
     topology, owned = mesh.topology, mesh.topology.index_map(domain.dimension).size_local
     if dimension == domain.dimension:
@@ -96,5 +96,5 @@ def _of_group(domain: Domain, group: Group | None) -> Simplices:
         pattern = np.array(([[0]], SIMPLICES["interval"], SIMPLICES[face])[dimension])
         nodes = compat.entity_nodes(mesh, dimension, of_cells[found].astype(np.int32))
     corners = nodes[:, pattern].reshape(-1, dimension + 1) if len(cells) else np.zeros((0, dimension + 1), int)
-    whole = Simplices(mesh.geometry.x[:, : domain.dimension], corners, np.repeat(cells, len(pattern)))
+    whole = Pieces(mesh.geometry.x[:, : domain.dimension], corners, np.repeat(cells, len(pattern)))
     return whole.among(slice(None)).in_order()

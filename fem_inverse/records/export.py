@@ -10,7 +10,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.simplices import Simplices
+from fem_inverse.core.pieces import Pieces
 from fem_inverse.records.fit import FitRecord
 from fem_inverse.records.scan import Activity
 
@@ -123,8 +123,8 @@ class SourceMaps:
     level: float
     by_cell: Array
     table: Array | None = None
-    overview: Sequence[Simplices] = ()
-    close_ups: Sequence[Sequence[Simplices]] = ()
+    overview: Sequence[Pieces] = ()
+    close_ups: Sequence[Sequence[Pieces]] = ()
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.figures import with_error
-from fem_inverse.core.simplices import Simplices
+from fem_inverse.core.pieces import Pieces
 from fem_inverse.records.export import Export, FieldView, MeshView, PointsView, UnknownsView
 from fem_inverse.report.fit import Readings
 from fem_inverse.report.maps import MOST_MARKERS, frame
@@ -93,13 +93,13 @@ def source_figures(view: PointsView, sources: list[dict[str, Any]], sensors: Arr
     return figures
 
 
-def _shown_axes(view: PointsView, part: Simplices, count: int) -> list[int]:
+def _shown_axes(view: PointsView, part: Pieces, count: int) -> list[int]:
     """Those along which it extends most, for the size of the mesh."""
     extents = np.ptp(part.points[:, :-1], axis=0) / np.ptp(view.box, axis=0)
     return sorted(np.argsort(-extents, kind="stable")[:count].tolist())
 
 
-def _is_slender(view: PointsView, part: Simplices) -> bool:
+def _is_slender(view: PointsView, part: Pieces) -> bool:
     """Whether a map of the whole mesh would show it as a line."""
     extents = np.sort(np.ptp(part.points[:, :-1], axis=0) / np.ptp(view.box, axis=0))
     return part.dimension == 1 or (part.dimension == 2 and extents[-2] < 0.02 * extents[-1])
@@ -140,12 +140,12 @@ def _overview(view: PointsView, positions: Array, sensors: Array) -> Figure:
     return figure
 
 
-def _scale(view: PointsView, parts: Sequence[Simplices]) -> dict[str, Any]:
+def _scale(view: PointsView, parts: Sequence[Pieces]) -> dict[str, Any]:
     top = max(np.percentile(np.concatenate([part.points[:, -1] for part in parts]), 90), 3 * view.maps.level)
     return {"cmap": "Blues_r", "norm": LogNorm(1.0, top)}
 
 
-def _map(axes: Axes, view: PointsView, part: Simplices, kept: list[int], scale: dict[str, Any]) -> Any:
+def _map(axes: Axes, view: PointsView, part: Pieces, kept: list[int], scale: dict[str, Any]) -> Any:
     points, excess = part.points[:, kept], part.points[:, -1].clip(0.5)
     if part.dimension == 0:
         return axes.scatter(*points.T, c=excess, s=70, edgecolors="0.4", **scale)
@@ -160,7 +160,7 @@ def _map(axes: Axes, view: PointsView, part: Simplices, kept: list[int], scale: 
     return image
 
 
-def _curve(axes: Axes, view: PointsView, part: Simplices, positions: Array) -> None:
+def _curve(axes: Axes, view: PointsView, part: Pieces, positions: Array) -> None:
     """Along the axis on which it extends most. A strip shows each edge of its triangles."""
     (axis,), level = _shown_axes(view, part, 1), view.maps.level
     points = part.points[:, [axis, -1]]
@@ -179,7 +179,7 @@ def _curve(axes: Axes, view: PointsView, part: Simplices, positions: Array) -> N
     axes.ticklabel_format(axis="x", useOffset=False, scilimits=(-4, 8))
 
 
-def _close_up(axes: Axes, view: PointsView, part: Simplices, position: Array) -> None:
+def _close_up(axes: Axes, view: PointsView, part: Pieces, position: Array) -> None:
     if part.dimension == 1:
         _curve(axes, view, part, position[None])
     else:

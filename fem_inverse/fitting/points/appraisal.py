@@ -19,6 +19,8 @@ ANYWHERE, _ANY_RATE = 12**-0.5, 3.0
 _TOO_RARE = 0.02
 # The error of a mesh that gives no means to estimate it, and the least of any mesh, as shares of the readings.
 _UNKNOWN_ERROR, _LEAST_ERROR = 1e-2, 1e-3
+# The elements err by about this share of what one polynomial misses on the cells around them, over their degree.
+_OWN_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -98,11 +100,10 @@ class Appraisal:
         scales = loss.scales(loss.measured)[loss.is_exact]
         return self.sources.misfit / variance + float(np.log(variance * scales**2).sum())
 
-    @cached_property
-    def surprise(self) -> float:
+    def surprise(self, variance: float) -> float:
         """−2·log evidence, by Laplace's method. A minimum that is narrow, as those beside a sensor are, pays for it."""
         penalty = self.descent.rates.penalties(self.sources.rates).sum()
-        return self.deviance(self.variance) + float(np.log1p(self._spectrum[1] ** 2 / self.variance).sum() + penalty)
+        return self.deviance(variance) + float(np.log1p(self._spectrum[1] ** 2 / variance).sum() + penalty)
 
     def deviations(self) -> tuple[Array, Array]:
         """From the noise, and from the mesh, to first order. A row for each source: its rate, and then its axes."""
@@ -137,5 +138,9 @@ class Appraisal:
         factors, _, rank, _ = np.linalg.lstsq(powers, rows[distinct, dimension:], rcond=1e-8)
         if len(distinct) <= rank or len(spot.corners) == 1:
             return _UNKNOWN_ERROR * np.abs(spot.response)
-        misses = np.sqrt(np.mean((rows[distinct, dimension:] - powers @ factors) ** 2, axis=0))
+        misses = (
+            _OWN_SHARE
+            / self.descent.places.responses.degree
+            * np.sqrt(np.mean((rows[distinct, dimension:] - powers @ factors) ** 2, axis=0))
+        )
         return np.maximum(misses, _LEAST_ERROR * np.abs(spot.response))

@@ -41,7 +41,7 @@ class Fit:
 
     @property
     def surprise(self) -> float:
-        return self.best.surprise + self.kind.handicap
+        return self.best.surprise(self.best.variance) + self.kind.handicap
 
 
 class Chooser:
@@ -80,8 +80,9 @@ class Chooser:
 
     def judged(self, kind: Kind, minima: list[Sources]) -> Fit:
         rivals = [Appraisal(kind.descent, each, self._noise) for each in minima]
-        limit = minima[0].misfit + _RIVALS * rivals[0].cautious_variance
-        best = min((each for each in rivals if each.sources.misfit <= limit), key=lambda each: each.surprise)
+        variance = rivals[0].variance
+        limit = minima[0].misfit + _RIVALS * variance
+        best = min((each for each in rivals if each.sources.misfit <= limit), key=lambda each: each.surprise(variance))
         return Fit(kind, best, minima)
 
     def _likeliest(self, first: Fit, smaller: Sequence[Sources]) -> Fit:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.simplices import Simplices
+from fem_inverse.core.pieces import Pieces
 from fem_inverse.fitting.points.appraisal import ANYWHERE
 from fem_inverse.fitting.points.choice import Fit
 from fem_inverse.records.export import SourceMaps
@@ -163,7 +163,7 @@ class Spread:
         rows = np.vstack(ask(survey.surveyed))
         table = rows[np.unique(rows[:, :-2], axis=0, return_index=True)[1]]
         overview = [
-            *map(Simplices.joined, zip(*ask(survey.overview, self._sources.positions[self._order[0]]), strict=True))
+            *map(Pieces.joined, zip(*ask(survey.overview, self._sources.positions[self._order[0]]), strict=True))
         ]
         close_ups, shown = [], min(places.pieces.dimension, 2)
         for index in self._order if shown else ():
@@ -172,5 +172,5 @@ class Spread:
             count = max(sum(ask(survey.window_size, centre, reach)), 1)
             halvings = max(int(np.ceil(np.log2(_FINE[shown] / count) / shown)), 0)
             parts = ask(survey.close_up, self._surveys[index], centre, reach, halvings)
-            close_ups.append([*map(Simplices.joined, zip(*parts, strict=True))])
+            close_ups.append([*map(Pieces.joined, zip(*parts, strict=True))])
         return replace(maps, table=table, overview=overview, close_ups=close_ups)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class Sources:
     def __len__(self) -> int:
         return len(self.spots)
 
-    @property
+    @cached_property
     def positions(self) -> Array:
         return np.array([spot.position for spot in self.spots])
 
@@ -52,7 +53,9 @@ class Descent:
         return max(self.least_variance, sources.misfit / len(self.background))
 
     def cost(self, sources: Sources, variance: float) -> float:
-        return sources.misfit + variance * float(self.rates.penalties(sources.rates).sum())
+        """Where the readings cannot tell the two sides of a thin region apart, a source keeps to its middle."""
+        across = np.sum(self.places.off_middle(sources.positions) ** 2) if len(sources) else 0.0
+        return sources.misfit + variance * float(self.rates.penalties(sources.rates).sum() + across)
 
     def _gain(self, before: Sources, after: Sources) -> float:
         variance = self.variance(before)
@@ -90,21 +93,28 @@ class Descent:
             is_blind = turn == 0 and rates is None
             system = (self.loss.afar if is_blind else self.loss.near)(found.fitted)
             now = replace(found, rates=np.full(len(spots), 1e6 * self.rates.usual)) if is_blind else found
-            sizes = self._weighed([spot.response[None] for spot in spots], now, *system)[0][:, 0]
+            sizes = self._weighed(spots, False, now, *system)[0][:, 0]
             other = self.sources(spots, signs, signs * sizes)
             found = other if is_blind or self._gain(found, other) > 0 else found
         return found
 
-    def _weighed(self, corners: list[Array], now: Sources, weights: Array, targets: Array) -> tuple[Array, float]:
-        """The best non-negative size of a source at each corner of each piece, within the bounds, and their cost."""
+    def _weighed(
+        self, spots: list[Spot], moves: bool, now: Sources, weights: Array, targets: Array
+    ) -> tuple[Array, float]:
+        """The best non-negative size of a source at each spot, or if it `moves` at each corner; and their cost."""
         from scipy.optimize import nnls  # late: SciPy takes a while
 
+        corners = [spot.values if moves else spot.response[None] for spot in spots]
         count, width, signs = len(corners), len(corners[0]), now.signs
         sums = np.repeat(np.eye(count), width, axis=1)
         ridge = np.sqrt(self.variance(now) / (self.rates.usual**2 + now.rates**2))
         matrix = np.vstack([(np.vstack(corners) * weights).T * (signs @ sums), ridge[:, None] * sums])
+        if moves and self.places.is_thin.any():
+            across = self.places.off_middle(np.vstack([spot.corners for spot in spots]))
+            firmness = self.variance(now) ** 0.5 / np.maximum(np.abs(now.rates), 1e-9 * self.rates.usual)
+            matrix = np.vstack([matrix, *(firmness[:, None] * sums * each for each in across.T)])
         wanted, norms = (
-            np.concatenate([weights * (targets - self.background), 0 * ridge]),
+            np.concatenate([weights * (targets - self.background), np.zeros(len(matrix) - len(weights))]),
             np.sqrt((matrix**2).sum(axis=0)),
         )
         least, most = np.sort(np.outer(signs, [self.rates.lower, self.rates.upper])).clip(0).T
@@ -128,8 +138,15 @@ class Descent:
             is_free = (self.rates.lower < sources.rates) & (sources.rates < self.rates.upper) & (sources.rates != 0)
             basis = np.linalg.qr((columns[is_free, 0] * weights).T)[0]
             slopes = (columns[:, 1:].reshape(-1, len(weights)) * weights).T
-            left, sizes, right = np.linalg.svd(slopes - basis @ (basis.T @ slopes), full_matrices=False)
-            along, starts = left.T @ (weights * (targets - sources.fitted)), sources.positions
+            starts, noise = sources.positions, self.variance(sources) ** 0.5
+            across = 12**0.5 * noise * np.eye(starts.size)[np.tile(self.places.is_thin, len(starts))]
+            left, sizes, right = np.linalg.svd(
+                np.vstack([slopes - basis @ (basis.T @ slopes), across]), full_matrices=False
+            )
+            along = (
+                np.concatenate([weights * (targets - sources.fitted), -noise * self.places.off_middle(starts).ravel()])
+                @ left
+            )
             for _ in range(6):
                 shares = sizes / (sizes**2 + damping * sources.misfit + 1e-300)
                 if along**2 @ (1 - (1 - shares * sizes) ** 2) < _ROUGH * self.variance(sources):
@@ -153,13 +170,13 @@ class Descent:
         """Within given pieces the fit is convex in the corners' weights, which copes with kinks and borders."""
         for _ in range(_MOST_STEPS if len(sources) else 0):
             system, spots = self.loss.near(sources.fitted), sources.spots
-            sizes, least = self._weighed([spot.values for spot in spots], sources, *system)
+            sizes, least = self._weighed(spots, True, sources, *system)
             for index, spot in enumerate(sources.spots):
                 if spot.shares.min() > 1e-7 or sources.rates[index] == 0:
                     continue
                 for other in (each for found in self.ask(Places.touching, spot.position) for each in found):
                     tried = [*spots[:index], other, *spots[index + 1 :]]
-                    found, cost = self._weighed([each.values for each in tried], sources, *system)
+                    found, cost = self._weighed(tried, True, sources, *system)
                     if cost < least:
                         spots, sizes, least = tried, found, cost
             now = np.abs(sources.rates)[:, None] * [spot.shares for spot in spots]

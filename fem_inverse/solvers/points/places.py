@@ -25,6 +25,7 @@ _SAMPLE = 600
 # By the region's dimension, the boxes along each axis of which a scan reports the best vertex.
 _BOXES = (24, 64, 24, 10)
 _NEAREST_PIECES = 12
+_THIN = 0.05
 _MOST_GATHERED = 2_000_000
 # The step of the central differences within a piece, as a share of its size.
 _STEP = 0.01
@@ -68,6 +69,7 @@ class Places:
     Attributes:
         low, high: The corners of the box around the whole region.
         extents: Its sides. Where it is flat, the longest of them.
+        is_thin: The axes across a strip or a layer.
         sample: Some vertices from all ranks, and `sampled` their responses.
         sensitivity: The mean size of the responses.
         is_small: Whether rank 0 may gather its vertices for the maps.
@@ -81,6 +83,7 @@ class Places:
         sides = self.high - self.low
         self.is_flat = sides <= 1e-9 * sides.max() + 1e-13 * np.abs(self.high).max()
         self.extents = np.where(self.is_flat, sides.max() or 1.0, sides)
+        self.is_thin = ~self.is_flat & (sides < _THIN * sides.max())
         self._ends = [np.array([end(x[self.pieces.corners], axis=1) for x in points.T]) for end in (np.min, np.max)]
         self._slack = 1e-11 * self.extents + 1e-15 * np.abs(self.high)
         lots = self._lots(points)
@@ -114,6 +117,10 @@ class Places:
         self.grid = tuple(len(wall) + 1 for wall in walls)
         places = [np.searchsorted(wall, x) for wall, x in zip(walls, self.pieces.points.T, strict=True)]
         self._boxes = np.ravel_multi_index(places, self.grid)
+
+    def off_middle(self, points: Array) -> Array:
+        """How far across a thin region each point lies from its middle, in deviations of an even spread."""
+        return (12**0.5 * (points - (self.low + self.high) / 2) / self.extents)[..., self.is_thin]
 
     def scan(self, trial: Trial) -> Array:
         """For the best vertex of each box, a row of its cost, its rate, its box and its coordinates."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_inverse.core.arrays import Array
-from fem_inverse.core.simplices import Simplices
+from fem_inverse.core.pieces import Pieces
 from fem_inverse.solvers.points.places import Places
 from fem_inverse.solvers.points.trial import Trial
 
@@ -65,16 +65,16 @@ def surveyed(places: Places) -> Array:
     return places.surveyed
 
 
-def overview(places: Places, centre: Array) -> list[Simplices]:
+def overview(places: Places, centre: Array) -> list[Pieces]:
     """The region with the excess as a last column; or, if it is solid, three cuts through `centre`."""
     return _shown(replace(places.pieces, points=places.surveyed[:, :-1]), centre)
 
 
-def _shown(pieces: Simplices, centre: Array) -> list[Simplices]:
+def _shown(pieces: Pieces, centre: Array) -> list[Pieces]:
     return [pieces] if pieces.dimension < 3 else [pieces.section(axis, level) for axis, level in enumerate(centre)]
 
 
-def _window(places: Places, centre: Array, reach: Array) -> list[Simplices]:
+def _window(places: Places, centre: Array, reach: Array) -> list[Pieces]:
     rows = places.overlapping(centre - reach, centre + reach)
     parts = _shown(replace(places.pieces.among(rows), parents=rows), centre)
     for axis in np.flatnonzero(~places.is_flat):
@@ -87,7 +87,7 @@ def window_size(places: Places, centre: Array, reach: Array) -> int:
     return sum(map(len, _window(places, centre, reach)))
 
 
-def close_up(places: Places, survey: Survey, centre: Array, reach: Array, halvings: int) -> list[Simplices]:
+def close_up(places: Places, survey: Survey, centre: Array, reach: Array, halvings: int) -> list[Pieces]:
     """As the overview, but within `reach` of the centre, and on finer pieces."""
     found = []
     for part in _window(places, centre, reach):
