@@ -33,7 +33,7 @@ def halves(cells=4, comm=WORLD):
 
 
 def values_on(site, said=None, **options):
-    return Values(SimpleNamespace(announce=([] if said is None else said).append), site, **options)
+    return Values(SimpleNamespace(settings={}, announce=([] if said is None else said).append), site, **options)
 
 
 def middles(domain):

@@ -243,26 +243,6 @@ def time_spans(value: Any) -> list[list[str]]:
     return [[moment(end).strip() for end in span] for span in spans]
 
 
-def on_boundary(convert: Convert, expected: str) -> Convert:
-    """Like `by_group`, but a bare value is for the whole boundary, and "none" is for no group at all."""
-
-    def merged(value: Any) -> dict[str, Any]:
-        if [str(entry).lower() for entry in (value if isinstance(value, list) else [value])] == ["none"]:
-            return {}
-        try:
-            return by_group(convert, "boundary")(value)
-        except Repeated:
-            raise
-        except ValueError as error:
-            error.args = (expected,)
-            raise
-
-    return merged
-
-
-boundary_values = on_boundary(number, "GROUP=NUMBER, a number for the whole boundary, or none")
-
-
 def choice(name: str, options: tuple[str, ...], help: str, default: str | None = None) -> Setting:
     return Setting(name, one_of(*options), "|".join(options), help, default)
 

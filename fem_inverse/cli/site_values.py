@@ -10,7 +10,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from fem_inverse.cli.settings import FileArray, Unreadable, number, on_boundary
+from fem_inverse.cli.settings import FileArray, Unreadable, by_group, number
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.formula import parse
 
@@ -58,7 +58,12 @@ def robin_value(value: Any) -> list[Component]:
     return found
 
 
-boundary_values = on_boundary(scalar_value, f"GROUP=VALUE with a number, {_KINDS}; one for the whole boundary; or none")
+def boundary_values(value: Any) -> dict[str, Component]:
+    """A bare value is for the whole boundary, and "none" is for no group at all."""
+    if [str(entry).lower() for entry in (value if isinstance(value, list) else [value])] == ["none"]:
+        return {}
+    expected = f"GROUP=VALUE with a number, {_KINDS}; one for the whole boundary; or none"
+    return by_group(lambda entry: _only(entry, expected), "boundary")(value)
 
 
 def _only(value: Any, expected: str) -> Component:

@@ -18,9 +18,11 @@ from fem_inverse.core.parallel import joined
 from fem_inverse.fem.domain import Domain, Group, GroupKey
 from fem_inverse.fem.formulas import as_ufl, at_points, poles
 from fem_inverse.fem.interpolation import as_expression
-from fem_inverse.fem.places import nodes_in, samples
+from fem_inverse.fem.places import nodes_in, samples, values_in
 from fem_inverse.fem.spaces import coefficient
+from fem_inverse.io.charts import Chart
 from fem_inverse.io.site import Site
+from fem_inverse.io.site_arrays import SiteArrays
 
 Place = GroupKey | Group | None
 _BLOCK, _TIMES_CHECKED = 100_000, 12
@@ -39,6 +41,8 @@ class Values:
     def __init__(self, job: Job, site: Site | Domain, in_time: bool = False, times: Sequence[float] = ()) -> None:
         self._job, self._in_time, self.times = job, in_time, times
         self._domain = site if isinstance(site, Domain) else site.domain
+        self._chart = Chart(site.crs, plain=site.crs) if isinstance(site, Domain) else site._chart
+        self._arrays = SiteArrays(self._domain, self._chart, job.settings.get("decimal"))
         self._said: set[str] = set()
         self.clock = dolfinx.fem.Constant(self._domain.mesh, 0.0)
 
@@ -51,11 +55,11 @@ class Values:
         """
         flag, group = "--" + name.replace("_", "-"), self._group(on)
         given = value if isinstance(value, list) else [value]
-        parts = [part for each in given for part in self._parts(flag, each, group, kind if len(given) == 1 else None)]
+        parts = [part for each in given for part in self._parts(flag, each, group, kind, len(given))]
         self._require_count(flag, value, len(parts), kind)
         self._check(flag, value, parts, group, kind)
         if not all(isinstance(part, float) for part in parts):
-            parts = [as_ufl(self._domain, part, self.clock) for part in parts]
+            parts = [part if _is_array(part) else as_ufl(self._domain, part, self.clock) for part in parts]
         if kind == "diffusion" and len(parts) > 1:
             return self._matrix(flag, value, parts)
         if kind == "vector" or (kind is None and isinstance(value, list)):
@@ -107,14 +111,21 @@ class Values:
             self._said.add(line)
             self._job.announce(line)
 
-    def _parts(self, flag: str, value: Any, group: Group, kind: str | None) -> list[Any]:
+    def _parts(self, flag: str, value: Any, group: Group, kind: str | None, among: int) -> list[Any]:
+        """Parsed formulas or functions, from one of `among` given components. A lone array may have several."""
         if isinstance(value, FileArray):
-            raise InputError(f"{flag}: cannot read an array from this", value.path)
+            has_direction = kind == "vector" or (kind == "diffusion" and among > 1)
+            found = self._arrays.placed(value.path, value.array, group, kind if among == 1 else None, has_direction)
+            self._say(found.account)
+            self._domain.warnings += [each for each in found.warnings if each not in self._domain.warnings]
+            return found.functions
         tree, axes = parse(value) if isinstance(value, str) else float(value), self._domain.axes
         if "t" in variables(tree) and not self._in_time:
             raise InputError(f"{flag} {value} depends on t, but the run is steady; give --time, or leave t out")
         if foreign := sorted(variables(tree) - {*axes, "t"}):
             raise InputError(f"{flag} {value} uses {foreign[0]}, which this mesh lacks; write it in {', '.join(axes)}")
+        if variables(tree) & {"x", "y"} and self._chart.own not in (None, self._chart.crs):
+            self._say(f"In {flag}, x and y are in {self._chart.unit} on the site's map, and not in degrees.")
         return [tree]
 
     def _require_count(self, flag: str, value: Any, count: int, kind: str | None) -> None:
@@ -146,12 +157,16 @@ class Values:
         if any("t" in variables(part) for part in parts) and len(self.times):
             times += np.quantile(self.times, np.linspace(0, 1, _TIMES_CHECKED), method="nearest").tolist()
         nodes = nodes_in(domain, group)[: 1 if is_plain else None]
+        arrays = [values_in(domain, part, group, nodes) if _is_array(part) else None for part in parts]
+        # A Dirichlet value is taken at the nodes; all else is integrated.
+        closed = flag == "--dirichlet"
         for time in dict.fromkeys(times):
             faults: dict[str, list[list[float]]] = {}
             for start in range(0, max(len(nodes), 1), _BLOCK):
-                # A Dirichlet value is taken at the nodes; all else is integrated.
-                points = samples(domain, nodes[start : start + _BLOCK], closed=flag == "--dirichlet")
-                for fault, places in _faults(parts, domain.axes, points, time, kind):
+                block = slice(start, start + _BLOCK)
+                points = samples(domain.mesh.geometry.x[nodes[block], : domain.dimension], closed)
+                sampled = [p if a is None else samples(a[block], closed) for p, a in zip(parts, arrays, strict=True)]
+                for fault, places in _faults(sampled, domain.axes, points, time, kind):
                     faults.setdefault(fault, []).extend(places[np.lexsort(places.T[::-1])[:1]].tolist())
             for fault, found in faults.items():
                 if len(places := joined(domain.mesh.comm, np.reshape(found, (-1, domain.dimension)))):
@@ -160,13 +175,21 @@ class Values:
                     raise InputError(f"{flag} {spelled(value)} {fault.format(where)}")
 
 
+def _is_array(part: Any) -> bool:
+    return isinstance(part, dolfinx.fem.Function)
+
+
 def _faults(parts: list[Any], axes: str, points: Array, time: float, kind: str | None) -> Iterator[tuple[str, Array]]:
-    """What may be wrong, and the points at which it is."""
-    values, size = np.stack([at_points(part, axes, points, time) for part in parts], axis=-1), len(axes)
+    """What may be wrong, and the points at which it is. A part is a parsed formula, or its values at the points."""
+    columns = [part if isinstance(part, np.ndarray) else at_points(part, axes, points, time) for part in parts]
+    values, size = np.stack(columns, axis=-1), len(axes)
     finite = np.isfinite(values).all(axis=-1)
-    infinite = np.vstack([points[~finite], *(poles(part, axes, points, time) for part in parts)])
+    infinite = np.vstack(
+        [points[~finite], *(poles(part, axes, points, time) for part in parts if isinstance(part, tuple))]
+    )
     yield "has no finite value{}; correct it, or keep it from there with max or min", infinite
     values, points = values[finite], points[finite]
+    floor = ", or give it a floor with max" * any(isinstance(part, tuple | str) for part in parts)
     if kind == "diffusion" and len(parts) > size:
         matrices = values.reshape(-1, size, size)
         skew = np.abs(matrices - matrices.transpose(0, 2, 1)).max(axis=(1, 2))
@@ -175,6 +198,6 @@ def _faults(parts: list[Any], axes: str, points: Array, time: float, kind: str |
         yield "is not positive definite{}; check the entries", points[(least < -1e-9 * most) | (most <= 0)]
     elif kind in ("positive", "diffusion"):
         wrong = (values.min(axis=1) < 0) | (values.max(axis=1) <= 0)
-        yield "is not positive{}; correct it, or give it a floor with max", points[wrong]
+        yield "is not positive{}; correct it" + floor, points[wrong]
     elif kind == "nonnegative":
-        yield "is negative{}; correct it, or give it a floor with max", points[values.min(axis=1) < 0]
+        yield "is negative{}; correct it" + floor, points[values.min(axis=1) < 0]

@@ -1,124 +1,103 @@
-"""Points, segments, triangles or tetrahedra as plain arrays, which can be cut by planes and divided."""
+"""Finding points among simplices that one rank holds as plain arrays, for linear interpolation."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
 from fem_inverse.core.arrays import Array
 
-# A corner this near a plane, as a share of its simplex's extent across that plane, lies in it.
-_TOUCHING = 1e-6
-# The children of a simplex. A corner such as 13 is the middle of the edge from corner 1 to corner 3.
-_CHILDREN = {
-    0: "00",
-    1: "00 01, 01 11",
-    2: "00 01 02, 01 11 12, 02 12 22, 01 02 12",
-    3: "00 01 02 03, 01 11 12 13, 02 12 22 23, 03 13 23 33, 01 02 03 13, 01 02 12 13, 02 03 13 23, 02 12 13 23",
-}
-
-# The two ends of the edge on which each corner of each new simplex lies, and the simplex that it comes from.
-_Part = tuple[Array, Array]
+# Weights may be negative by this much, from rounding.
+_INSIDE = 1e-9
+_POINTS_AT_ONCE, _CANDIDATES, _BITS = 8192, 8, 20
 
 
-@dataclass(frozen=True)
 class Simplices:
-    """Each row of `corners` has rows of `points`. `parents` has a number for each simplex, which its parts keep.
+    """`cells` has rows of indices into `points`. They may be of a lower dimension, as segments in a plane are."""
 
-    `points` may have further columns, such as a field's values. They are interpolated as the coordinates are.
-    """
+    def __init__(self, points: Array, cells: Array) -> None:
+        self.points, self.cells = points, cells
+        self.low, self.high = (end.reduce([points[corner] for corner in cells.T]) for end in (np.minimum, np.maximum))
 
-    points: Array
-    corners: Array
-    parents: Array
+    def containing(self, at: Array) -> tuple[Array, Array]:
+        """For each point, the first cell that holds it, or −1; and the weights of that cell's corners."""
+        found, weights = np.full(len(at), -1), np.zeros((len(at), self.cells.shape[1]))
+        if self.cells.shape[1] <= at.shape[1]:
+            return found, weights
+        order, levels = self._tree
+        for start in range(0, len(at), _POINTS_AT_ONCE):
+            point = np.arange(start, min(start + _POINTS_AT_ONCE, len(at)))
+            box = np.zeros(len(point), int)
+            for low, high in levels:
+                point, box = np.repeat(point, 2), (2 * box[:, None] + [0, 1]).ravel()
+                kept = ((low[box] <= at[point]) & (at[point] <= high[box])).all(axis=1)
+                point, box = point[kept], box[kept]
+            cell = order[box]
+            shares = _weights(self.points[self.cells[cell]] - at[point, None])
+            held = np.flatnonzero(shares.min(axis=1) >= -_INSIDE)
+            held = held[np.lexsort((cell[held], point[held]))]
+            held = held[np.unique(point[held], return_index=True)[1]]
+            found[point[held]], weights[point[held]] = cell[held], shares[held]
+        return found, weights
 
-    def __len__(self) -> int:
-        return len(self.corners)
+    @cached_property
+    def _tree(self) -> tuple[Array, list[tuple[Array, Array]]]:
+        """The cells along a curve that fills space, and the boxes around ever shorter runs of them."""
+        codes = np.zeros(len(self.cells), np.int64)
+        for axis, middles in enumerate((self.low + self.high).T):
+            ranks = np.searchsorted(np.sort(middles), middles) * 2**_BITS // len(middles)
+            for bit in range(_BITS):
+                codes |= (ranks >> bit & 1) << (3 * bit + axis)
+        order, margin, levels = np.argsort(codes), _INSIDE * (self.high - self.low), list[tuple[Array, Array]]()
+        low, high = (self.low - margin)[order], (self.high + margin)[order]
+        while len(low) > 1 or not levels:
+            nowhere = np.full((len(low) % 2, low.shape[1]), np.inf)
+            low, high = np.vstack([low, nowhere]), np.vstack([high, -nowhere])
+            levels.insert(0, (low, high))
+            low, high = np.minimum(low[::2], low[1::2]), np.maximum(high[::2], high[1::2])
+        return order, levels
 
-    @property
-    def dimension(self) -> int:
-        return self.corners.shape[1] - 1
+    def nearest(self, at: Array, reach: float) -> tuple[Array, Array] | int:
+        """Like `containing`, for points outside. If one is beyond `reach` of all cells, its index instead."""
+        from scipy.spatial import KDTree
 
-    @staticmethod
-    def joined(parts: Sequence[Simplices]) -> Simplices:
-        starts = np.cumsum([0, *(len(part.points) for part in parts[:-1])])
-        corners = np.vstack([part.corners + start for part, start in zip(parts, starts, strict=True)])
-        return Simplices(
-            np.vstack([part.points for part in parts]), corners, np.hstack([part.parents for part in parts])
-        )
+        found, weights = np.zeros(len(at), int), np.zeros((len(at), self.cells.shape[1]))
+        middles: Any = KDTree((self.low + self.high) / 2)
+        order = np.argsort(-middles.query(at)[0], kind="stable")
+        for batch in np.split(order, range(1, len(at), _POINTS_AT_ONCE)):  # the farthest alone tells of a wrong file
+            cells = middles.query(at[batch], range(1, min(_CANDIDATES, len(self.cells)) + 1))[1]
+            gaps, found[batch], weights[batch] = self._best(at[batch], cells)
+            # The middle of a large cell may be far from a point that is close to it.
+            for point in batch[gaps > reach]:
+                cells = np.flatnonzero(((self.low - reach <= at[point]) & (at[point] <= self.high + reach)).all(axis=1))
+                if not len(cells) or (best := self._best(at[[point]], cells[None]))[0] > reach:
+                    return int(point)
+                found[[point]], weights[[point]] = best[1:]
+        return found, weights
 
-    def among(self, rows: Array | slice) -> Simplices:
-        """Without the points that they do not use."""
-        used, corners = np.unique(self.corners[rows], return_inverse=True)
-        return Simplices(self.points[used], corners.reshape(-1, self.dimension + 1), self.parents[rows])
+    def _best(self, at: Array, cells: Array) -> tuple[Array, Array, Array]:
+        """Among each point's row of cells: the least distance, its cell, and the weights of the closest place."""
+        corners, count = self.points[self.cells[cells]] - at[:, None, None], self.cells.shape[1]
+        gaps, weights = np.full(cells.shape, np.inf), np.zeros((*cells.shape, count))
+        for face in (list(each) for size in range(1, count + 1) for each in combinations(range(count), size)):
+            shares = np.zeros(weights.shape)
+            shares[..., face] = _weights(corners[:, :, face])
+            gap = np.linalg.norm(np.einsum("pck,pckd->pcd", shares, corners), axis=2)
+            better = (shares.min(axis=2) >= 0) & (gap < gaps)
+            gaps[better], weights[better] = gap[better], shares[better]
+        best = np.arange(len(at)), gaps.argmin(axis=1)
+        return gaps[best], cells[best], weights[best]
 
-    def in_order(self) -> Simplices:
-        """With points numbered by place, so that the way they are cut does not depend on the number of ranks."""
-        order = np.lexsort(self.points.T)
-        return Simplices(self.points[order], np.sort(np.argsort(order)[self.corners], axis=1), self.parents)
 
-    def halved(self) -> Simplices:
-        children = [[[*map(int, ends)] for ends in each.split()] for each in _CHILDREN[self.dimension].split(",")]
-        parts = [(self.corners[:, np.array(child)], self.parents) for child in children]
-        return self._from_edges(parts, self.dimension + 1, None)
-
-    def below(self, axis: int, level: float, sign: int = 1) -> Simplices:
-        """The part where the coordinate is at most `level`; or at least, with a sign of −1."""
-        heights = sign * self._heights(axis, level)
-        whole = np.flatnonzero((heights[self.corners] <= 0).all(axis=1))
-        parts = [(np.repeat(self.corners[whole, :, None], 2, axis=2), self.parents[whole])]
-        crossing = np.flatnonzero((heights[self.corners] > 0).any(axis=1))
-        return self._from_edges(parts + self._crossed(crossing, heights, True), self.dimension + 1, heights)
-
-    def section(self, axis: int, level: float) -> Simplices:
-        """Where they meet the plane, with one dimension less. A side that lies in it comes once for each simplex."""
-        heights = self._heights(axis, level)
-        parts = self._crossed(np.arange(len(self)), heights, False)
-        parts += self._crossed(np.flatnonzero((heights[self.corners] >= 0).all(axis=1)), -heights, False)
-        cut = self._from_edges(parts, self.dimension, heights)
-        cut.points[:, axis] = level
-        return cut
-
-    def lying_in(self, axis: int, level: float) -> Simplices:
-        return self.among((self._heights(axis, level)[self.corners] == 0).all(axis=1))
-
-    def _heights(self, axis: int, level: float) -> Array:
-        heights, extents = self.points[:, axis] - level, np.zeros(len(self.points))
-        np.maximum.at(extents, self.corners, np.ptp(heights[self.corners], axis=1)[:, None])
-        rounding = 1e-14 * np.abs(self.points[:, :3]).max(axis=1, initial=0.0)
-        return np.where(np.abs(heights) <= _TOUCHING * extents + rounding, 0.0, heights)
-
-    def _crossed(self, rows: Array, heights: Array, solid: bool) -> list[_Part]:
-        """The cut through a simplex is a product of two simplices, as is the `solid` below it.
-
-        Each staircase through the table of the corners below against those above is one simplex of that product.
-        """
-        is_below, parts = heights[self.corners[rows]] < 0, []
-        corners = np.take_along_axis(self.corners[rows], np.argsort(~is_below, axis=1, kind="stable"), axis=1)
-        for count in range(1, self.dimension + 1):
-            chosen, steps = is_below.sum(axis=1) == count, self.dimension - 1 + solid
-            for downward in combinations(range(steps), count - 1):
-                low = np.r_[0, np.cumsum(np.isin(np.arange(steps), downward))].astype(int)
-                column = np.arange(steps + 1) - low - solid
-                edges = np.column_stack([low, np.where(column < 0, low, count + column)])
-                parts.append((corners[chosen][:, edges], self.parents[rows[chosen]]))
-        return parts
-
-    def _from_edges(self, parts: list[_Part], width: int, heights: Array | None) -> Simplices:
-        """With a corner where each edge has a height of zero, or else at its middle."""
-        edges = np.concatenate([np.zeros((0, width, 2), np.int64), *(edges for edges, _ in parts)])
-        parents, count = np.concatenate([self.parents[:0], *(parents for _, parents in parts)]), len(self.points)
-        if heights is not None:
-            edges[..., 0] = np.where(heights[edges[..., 1]] == 0, edges[..., 1], edges[..., 0])
-        keys = np.sort(edges.min(axis=2) * count + edges.max(axis=2), axis=1)
-        is_solid = (np.diff(keys, axis=1) > 0).all(axis=1)
-        used, corners = np.unique(keys[is_solid], return_inverse=True)
-        first, second = np.divmod(used, max(count, 1))
-        shares = np.full(len(used), 0.5)
-        if heights is not None:
-            np.divide(heights[first], heights[first] - heights[second], out=shares, where=first != second)
-        points = self.points[first] + shares[:, None] * (self.points[second] - self.points[first])
-        return Simplices(points, corners.reshape(-1, width), parents[is_solid])
+def _weights(corners: Array) -> Array:
+    """Of the origin, or of its foot on the corners' line or plane. They are NaN for a simplex that is flat."""
+    sides, goal = corners[..., 1:, :] - corners[..., :1, :], -corners[..., 0, :, None]
+    matrix = np.swapaxes(sides, -1, -2)
+    if sides.shape[-2] < sides.shape[-1]:
+        matrix, goal = sides @ matrix, sides @ goal
+    flat = np.abs(np.linalg.det(matrix)) <= 1e-14 * np.prod(np.linalg.norm(matrix, axis=-1), axis=-1)
+    shares = np.linalg.solve(np.where(flat[..., None, None], np.eye(matrix.shape[-1]), matrix), goal)[..., 0]
+    return np.where(flat[..., None], np.nan, np.concatenate([1 - shares.sum(axis=-1, keepdims=True), shares], axis=-1))

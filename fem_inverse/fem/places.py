@@ -8,18 +8,20 @@ import numpy as np
 from fem_inverse.core.arrays import Array
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain, Group
+from fem_inverse.fem.elements import is_discontinuous, with_ghosts
+from fem_inverse.fem.spaces import nodes_of
 
 # A point that stands for a corner is this share of the way from there to the middle.
 _INWARDS = 1e-3
 
 
-def cells_at(domain: Domain, group: Group) -> Array:
-    """This rank's cells that are in the group or touch it."""
-    if group.dimension == domain.dimension:
-        return group.entities
-    topology = domain.mesh.topology
-    topology.create_connectivity(group.dimension, domain.dimension)
-    return dolfinx.mesh.compute_incident_entities(topology, group.entities, group.dimension, domain.dimension)
+def needed_entries(domain: Domain, space: dolfinx.fem.FunctionSpace, group: Group) -> Array:
+    """Which of this rank's entries of a scalar function bear on its values in the group. Collective."""
+    if group.dimension == domain.dimension or not is_discontinuous(space):
+        return nodes_of(space, group.dimension, group.entities)
+    linear = dolfinx.fem.functionspace(domain.mesh, ("Lagrange", 1))
+    touched = with_ghosts(linear, nodes_of(linear, group.dimension, group.entities))[linear.dofmap.list]
+    return nodes_of(space, domain.dimension, np.flatnonzero(touched.any(axis=1)).astype(np.int32))
 
 
 def nodes_in(domain: Domain, group: Group) -> Array:
@@ -33,8 +35,17 @@ def nodes_in(domain: Domain, group: Group) -> Array:
     return compat.entity_nodes(mesh, group.dimension, group.entities)
 
 
-def samples(domain: Domain, nodes: Array, closed: bool = False) -> Array:
-    """Points by entity, point and axis: next to its nodes or, if `closed`, on them; and last, its middle."""
-    points = domain.mesh.geometry.x[:, : domain.dimension][nodes]
-    middles = points.mean(axis=1, keepdims=True)
-    return np.concatenate([points if closed else points + _INWARDS * (middles - points), middles], axis=1)
+def samples(at_nodes: Array, closed: bool = False) -> Array:
+    """Coordinates or values by entity and node; now next to the nodes or, if `closed`, on them, and at the middle."""
+    middles = at_nodes.mean(axis=1, keepdims=True)
+    return np.concatenate([at_nodes if closed else at_nodes + _INWARDS * (middles - at_nodes), middles], axis=1)
+
+
+def values_in(domain: Domain, function: dolfinx.fem.Function, group: Group, nodes: Array) -> Array:
+    """At the `nodes_in` the group, for a function of the mesh's own degree or one that is constant in each cell."""
+    by_cell, cell_nodes = function.x.array[function.function_space.dofmap.list], compat.cell_nodes(domain.mesh)
+    if group.dimension == domain.dimension:
+        return np.broadcast_to(by_cell[group.entities], nodes.shape)
+    by_node = np.zeros(len(domain.mesh.geometry.x))
+    by_node[cell_nodes] = by_cell
+    return by_node[nodes]

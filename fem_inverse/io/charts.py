@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.io import earth
 from fem_inverse.io.sensors import Sensors
-from fem_inverse.io.units import conversion
+from fem_inverse.io.units import conversion, factor
 
 # As a `crs`: take degrees as plain lengths.
 NO_MAP = "none"
@@ -25,17 +26,27 @@ class Chart:
         unit: The model's unit of length, or empty if it is that of the tables.
         plain: The system of columns headed x and y.
         degrees: That of longitudes and latitudes; `NO_MAP` takes them as lengths.
+        own: That of the mesh's file, if it is known.
+        stretch: How many of the model's units make one of that file's, where it is on the same map.
     """
 
     crs: str | None = None
     unit: str = ""
     plain: str | None = None
     degrees: str = earth.DEGREES
+    own: str | None = None
+    stretch: float = 1.0
 
     @property
     def prefers_degrees(self) -> bool:
         """Of a table that has both kinds of coordinates."""
         return self.plain is not None and earth.is_geographic(self.plain)
+
+    def as_written(self, points: Array, longitude: float) -> Array:
+        """The model's points in the coordinates of the mesh's file; in degrees, within half a turn of `longitude`."""
+        if self.own and self.crs and self.own != self.crs:
+            return moved(points, self.crs, self.own, longitude)
+        return points if self.stretch == 1 else points / self.stretch
 
     def placed(self, sensors: Sensors, path: Path) -> Sensors:
         if self.degrees == NO_MAP and sensors.degrees:
@@ -64,6 +75,14 @@ class Chart:
         return replace(sensors, points=points, degrees=False, length_units=(), columns=columns)
 
 
+def moved(points: Array, source: str, target: str, longitude: float) -> Array:
+    """To another system. In degrees, they come to lie within half a turn of `longitude`."""
+    points = earth.transformed(points, source, target).copy()
+    if earth.is_geographic(target):
+        points[:, 0] -= 360 * np.round(np.nan_to_num(points[:, 0] - longitude, posinf=0) / 360)
+    return points
+
+
 def _factor(unit: str, target: str, path: Path) -> float:
     if (found := conversion(unit, target) if unit and target else (1.0, 0.0)) is None:
         raise InputError(f"its lengths in {unit} cannot be converted to {target}; check --crs", path)
@@ -83,7 +102,8 @@ def chart_for(own: str | None, crs: str | None, extent: np.ndarray, unit: str = 
     degrees = next((each for each in (crs, own) if each and earth.is_geographic(each)), earth.DEGREES)
     target = next((each for each in (own, crs) if each and not earth.is_geographic(each)), None)
     target = target or earth.local_map(extent)
-    return Chart(target, earth.unit_of(target), crs or own, degrees)
+    stretch = factor(unit, earth.unit_of(target)) if unit and own == target else 1.0
+    return Chart(target, earth.unit_of(target), crs or own, degrees, own, stretch)
 
 
 def checked_degrees(sensors: Sensors, path: Path) -> Sensors:

@@ -1,4 +1,4 @@
-"""A field on a plan as a GeoTIFF, for GIS."""
+"""GeoTIFFs: a field on a plan written for GIS, and the bands of one that GIS wrote."""
 
 from __future__ import annotations
 
@@ -9,11 +9,36 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
+from fem_inverse.io import earth
 from fem_inverse.io.extras import optional
+from fem_inverse.io.text import MEGABYTE, explained, read_bytes
 from fem_inverse.records.export import MeshView
 
 _MOST_PIXELS = 4_000_000
 _PIXELS_AT_ONCE = 1_000_000
+MOST_READ = 25_000_000
+
+
+def read_geotiff(path: Path) -> tuple[dict[str, Array], Array, Array, str | None]:
+    """The bands by name, the middle of the first pixel, a step along a row and one to the next, and the system."""
+    data, rasterio = read_bytes(path, 500 * MEGABYTE), optional("rasterio", "gis", path)
+    # From memory and with this one driver, GDAL opens nothing that a file may point to.
+    with (
+        explained(path, "GeoTIFF"),
+        warnings.catch_warnings(action="ignore"),
+        rasterio.MemoryFile(data) as memory,
+        memory.open(driver="GTiff") as file,
+    ):
+        if file.count * file.width * file.height > MOST_READ:
+            raise InputError(f"it has more than the limit of {MOST_READ:,} values; crop it to the site", path)
+        if (place := file.transform).is_identity or not (np.isfinite(place[:6]).all() and place.determinant):
+            raise InputError("it does not say where it lies; export it as a GeoTIFF, not with a world file", path)
+        names = [name or str(number) for number, name in enumerate(file.descriptions, 1)]
+        names = names if len(set(names)) == len(names) else list(map(str, file.indexes))
+        images = file.read(masked=True).astype(float).filled(np.nan)
+        bands = {n: a * image + b for n, image, a, b in zip(names, images, file.scales, file.offsets, strict=True)}
+        crs = earth.stated_crs(file.crs.to_wkt(), path) if file.crs else None
+        return bands, np.array(place * (0.5, 0.5)), np.array([[place.a, place.d], [place.b, place.e]]), crs
 
 
 def require_plan(axes: str | None) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import struct
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,25 @@ from fem_inverse.io.text import explained
 MOST_NODES = 2_000_000
 _SURFER_BLANK = 1.7014e38
 _ESRI_ENTRY = re.compile(r"\s*(ncols|nrows|[xy]ll(?:corner|center)|cellsize|d[xy]|nodata(?:_value)?)\s+(\S+)\s*", re.I)
+
+
+@dataclass
+class Grid(Table):
+    """`across` and `up` have each axis's first and last place, and its count of nodes. `filled` marks its rows."""
+
+    across: Sequence[float] = ()
+    up: Sequence[float] = ()
+    filled: Array | None = None
+    has_pixels: bool = False
+
+    def raster(self) -> tuple[Array, Array, Array]:
+        """The first node, a step along a row and one to the next, and the image, with NaN where it is blank."""
+        first, last, counts = np.transpose([self.across, self.up])
+        if not (np.isfinite(last - first).all() and (last != first).all() and counts.min() > 1):
+            raise InputError("a grid needs two nodes or more along each axis; export it again", self.path)
+        image = np.full(int(counts.prod()), np.nan)
+        image[self.filled] = self.numbers(2)
+        return first, np.diag((last - first) / (counts - 1)), image.reshape(int(counts[1]), -1)
 
 
 def binary_grid(data: bytes, path: Path) -> Table | None:
@@ -75,7 +95,7 @@ def _esri(lines: list[str], path: Path) -> Table:
     blank = header.get("nodata", np.nan)
     # Single precision rounds the code differently in the header and in the rows.
     cells = ["" if abs((_parsed(word) or 0.0) - blank) <= 1e-6 * abs(blank) else word for word in words]
-    return _table(path, across, (top, bottom, rows), cells, numbers)
+    return _table(path, across, (top, bottom, rows), cells, numbers, has_pixels=True)
 
 
 def _words(lines: list[str], start: int, path: Path) -> tuple[list[str], Array]:
@@ -107,14 +127,18 @@ def _node_count(columns: float, rows: float, path: Path) -> int:
     return int(columns * rows)
 
 
-def _table(path: Path, across: Sequence[float], up: Sequence[float], cells: list[str], lines: Array) -> Table:
+def _table(
+    path: Path, across: Sequence[float], up: Sequence[float], cells: list[str], lines: Array, has_pixels: bool = False
+) -> Table:
     """Each axis has its first and last place, and its count of nodes."""
     if len(cells) != (count := _node_count(across[2], up[2], path)):
         raise InputError(f"the header promises {count} values, but {len(cells)} follow; export the grid again", path)
     with np.errstate(all="ignore"):  # what overflows is refused as a cell
         x, y = ([repr(place) for place in np.linspace(a, b, int(n)).tolist()] for a, b, n in (across, up))
     columns: list[Sequence[str]] = [x * len(y), [place for place in y for _ in x], cells]
-    table = Table(path, ["x", "y", "value"], [""] * 3, columns, lines, part=f"a grid of {len(x)} by {len(y)}")
+    table = Grid(path, ["x", "y", "value"], [""] * 3, columns, lines, part=f"a grid of {len(x)} by {len(y)}")
+    table.across, table.up, table.has_pixels = across, up, has_pixels
+    table.filled = np.array([bool(cell) for cell in cells])
     if not any(cells):
         raise InputError("every node of the grid is blank", path)
-    return table.select(np.array([bool(cell) for cell in cells]), "blank")
+    return table.select(table.filled, "blank")

@@ -123,7 +123,7 @@ def read_site(
         from fem_inverse.io.site_targets import targets_on  # late: SciPy takes a while
 
         stretch = np.array([np.cos(np.radians(outline.box[:, 1].mean())), 1]) * earth.METRES_PER_DEGREE
-        targets = on_root(comm, lambda: targets_on(outline, own, chart.crs, pumps, found, focus)) if grade else None
+        targets = on_root(comm, lambda: targets_on(outline, chart, pumps, found, focus)) if grade else None
         options = {"stretch": stretch if in_degrees else None, "targets": targets, "vertices": vertices}
         domain = meshed(comm, outline, file, size, **options)
     else:

@@ -10,37 +10,27 @@ import shapely
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.io import earth
+from fem_inverse.io.charts import Chart
 from fem_inverse.io.mesh.grading import Targets
 from fem_inverse.io.mesh.outline_files import Outline
 from fem_inverse.io.sensors import Sensors
-from fem_inverse.io.units import factor
 
 # A straight line on the map is curved in degrees.
 _PIECES = 64
 
 
-def targets_on(
-    outline: Outline, own: str | None, crs: str | None, wells: Sensors | None, sensors: Sensors, focus: Any
-) -> Targets:
-    """The outline is in the system `own`, and the model is on the map `crs`."""
-    is_projected = own is not None and crs is not None and own != crs
-    scale = factor(outline.unit, earth.unit_of(crs)) if own and own == crs and outline.unit else 1.0
-
+def targets_on(outline: Outline, chart: Chart, wells: Sensors | None, sensors: Sensors, focus: Any) -> Targets:
     def back(points: Array) -> Array:
-        if not (own and crs and is_projected and len(points)):
-            return points / scale
-        points, west = earth.transformed(points, crs, own), outline.box[0, 0] - 1
-        points[:, 0] -= 360 * np.floor((points[:, 0] - west) / 360)
-        return points
+        return chart.as_written(points, outline.box[:, 0].mean())
 
     if isinstance(focus, Mapping):
         corners = np.concatenate([polygon for polygons in outline.regions.values() for polygon in polygons])
-        corners = earth.transformed(corners, own, crs) if own and crs and is_projected else corners * scale
+        corners = earth.transformed(corners, chart.own or "", chart.crs or "") * chart.stretch
         shape = _within_limits(corners, focus)
-        if is_projected and shape.length:
+        if chart.own != chart.crs and shape.length:
             shape = shapely.segmentize(shape, shape.length / _PIECES)
         focus = shapely.transform(shape, back)
-    return Targets(back(np.zeros((0, 2)) if wells is None else wells.points), back(sensors.points), focus)
+    return Targets(np.zeros((0, 2)) if wells is None else back(wells.points), back(sensors.points), focus)
 
 
 def _within_limits(corners: Array, limits: Mapping[str, Any]) -> shapely.Geometry:

@@ -58,7 +58,11 @@ def has_repeats(rows: Array) -> Array:
 
 
 def to_simplices(block: Block) -> Block:
-    """Split each face and cell from its lowest-numbered corner, so that neighbours agree."""
+    return split(block)[0]
+
+
+def split(block: Block) -> tuple[Block, Array]:
+    """Simplices, and the cell that each is from. Faces are split from their lowest corner, so that neighbours agree."""
     corners = block.corners
     if block.shape == "quadrilateral":
         shape, simplices = "triangle", _triangles(corners)
@@ -71,7 +75,8 @@ def to_simplices(block: Block) -> Block:
     else:
         shape, simplices = block.shape, corners
     # Faces that hold the apex, and collapsed cells, give simplices with a repeated corner.
-    return Block(shape, simplices[~has_repeats(simplices)], block.labels)
+    kept = np.flatnonzero(~has_repeats(simplices))
+    return Block(shape, simplices[kept], block.labels), kept % max(len(corners), 1)
 
 
 def _triangles(faces: Array) -> Array:

@@ -27,9 +27,32 @@ def read_exodus(source: Source) -> RawMesh:
 
         with netcdf_file(io.BytesIO(source.data()), mmap=False) as file:
             variables = file.variables
-            return _mesh(variables, lambda name: variables[name].data, lambda name: variables[name].elem_type)
+            raw = _mesh(variables, lambda name: variables[name].data, lambda name: variables[name].elem_type)
+            return _with_arrays(raw, variables, lambda name: variables[name].data) if source.wants_arrays else raw
     with source.hdf5() as file:
-        return _mesh(file, lambda name: stored(file[name]), lambda name: file[name].attrs["elem_type"])
+        raw = _mesh(file, lambda name: stored(file[name]), lambda name: file[name].attrs["elem_type"])
+        return _with_arrays(raw, file, lambda name: stored(file[name])) if source.wants_arrays else raw
+
+
+def _with_arrays(raw: RawMesh, variables: Mapping[str, Any], array: Callable[[str], Array]) -> RawMesh:
+    times = array("time_whole") if "time_whole" in variables else np.zeros(0)
+    places = sorted(int(name[7:]) for name in variables if name.rstrip("0123456789") == "connect")
+    for kind in ("nod", "elem"):
+        names = array(f"name_{kind}_var") if f"name_{kind}_var" in variables and len(times) else []
+        for number, name in enumerate(map(characters, names), 1):
+            raw.took_last(name, len(times), f"{times[-1]:g}")
+            if kind == "elem":
+                keys = [
+                    (block, f"vals_elem_var{number}eb{place}") for block, place in zip(raw.blocks, places, strict=False)
+                ]
+                raw.cell_arrays[name] = [
+                    (block, array(key)[-1].reshape(len(block.nodes), 1)) for block, key in keys if key in variables
+                ]
+            elif "vals_nod_var" in variables:
+                raw.add_arrays({name: array("vals_nod_var")[-1, number - 1]}, {}, [])
+            else:
+                raw.add_arrays({name: array(f"vals_nod_var{number}")[-1]}, {}, [])
+    return raw
 
 
 def _mesh(variables: Mapping[str, Any], array: Callable[[str], Array], element_type: Callable[[str], Any]) -> RawMesh:

@@ -120,12 +120,14 @@ def mesh_files(path: Path) -> list[Path]:
     return []
 
 
-def read_raw_mesh(path: Path) -> RawMesh:
+def read_raw_mesh(path: Path, arrays: bool = False) -> RawMesh:
     with explained(path, "mesh"), np.errstate(all="ignore"):  # the clean-up refuses what is not finite
-        source = Source(path)
+        source = Source(path, arrays)
         if (reader := _reader(path)) is None:
             raise InputError(f"unknown kind of mesh; give one of {', '.join(MESH_SUFFIXES)}", path)
         raw = reader(source)
+        if not arrays:  # they would keep the blocks in memory
+            raw.point_arrays, raw.cell_arrays = {}, {}
         if reader not in (read_gmsh, xdmf.read_xdmf):
             put_in_order(raw)
         return raw

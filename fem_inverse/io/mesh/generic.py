@@ -109,7 +109,8 @@ def _converted(mesh: Any, key: str | None = None, names: Mapping[int, str] = {},
     data = {name: np.concatenate(parts) for name, parts in mesh.cell_data.items() if len(parts)}
     tags = whole(data[key]) if key in data else region_tags(data)
     raw = RawMesh(mesh.points, [], scalar_fields(mesh.point_data, len(mesh.points)))
-    for block, positions in _blocks(mesh):
+    raw.add_arrays(mesh.point_data, data, cells := list(_blocks(mesh)))
+    for block, positions in cells:
         raw.blocks += [block] if tags is None else block.by_tag(tags[positions], names=names)
     for block in raw.blocks:
         block.labels = [label for label in block.labels if label[1] != unset]

@@ -13,6 +13,7 @@ import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
+from fem_inverse.io.mesh.gmsh_views import add_views
 from fem_inverse.io.mesh.raw import SHAPES, Block, RawMesh, renumbered
 from fem_inverse.io.mesh.source import Source
 from fem_inverse.io.text import decode
@@ -32,8 +33,8 @@ _TYPES = {code: (shape, count) for shape, codes in _NODE_COUNTS.items() for code
 _HEXAHEDRON = [*range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15, 22, 23, 21, 24, 20, 25, 26]
 _TO_VTK = {11: [*range(8), 9, 8], 17: _HEXAHEDRON[:20], 12: _HEXAHEDRON}
 
-# An element type, the elements' node numbers, and the numbers of their groups.
-Elements = list[tuple[int, Array, list[int]]]
+# An element type, the elements' node numbers, the numbers of their groups, and their own.
+Elements = list[tuple[int, Array, list[int], Array]]
 
 
 class _Section:
@@ -115,7 +116,7 @@ def read_gmsh(source: Source) -> RawMesh:
         empty = {0: "vertex", 1: "interval", 2: "triangle", 3: "tetrahedron"}
         unused = [Block(empty[d], np.zeros((0, d + 1), int), [(name, n)]) for (d, n), name in names.items() if d < 4]
         blocks = []
-        for code, nodes, numbers in elements:
+        for code, nodes, numbers, _ in elements:
             shape = _TYPES[code][0]
             indices = renumbered(tags, nodes)[:, _TO_VTK.get(code, slice(None))]
             blocks.append(Block(shape, indices, [(names.get((SHAPES[shape][0], n)), n) for n in numbers]))
@@ -124,7 +125,10 @@ def read_gmsh(source: Source) -> RawMesh:
     except (ValueError, IndexError) as error:
         line = data.count(b"\n", 0, where[1]) + 1
         raise InputError(f"the ${where[0]} section is damaged: {error}; save the mesh again", path, line) from error
-    return RawMesh(points, blocks + unused)
+    raw = RawMesh(points, blocks + unused)
+    if source.wants_arrays:
+        add_views(raw, data, types, tags, [(block, each[3]) for block, each in zip(blocks, elements, strict=True)])
+    return raw
 
 
 def _node_count(code: int) -> int:
@@ -171,7 +175,7 @@ def _elements_4(section: _Section, groups: dict[tuple[int, int], list[int]], ear
         first, second, code = section.take("i", 3).tolist()
         count, width = section.one("s"), 1 + _node_count(code)
         rows = section.take("i" if early else "s", count * width).reshape(count, width)
-        elements.append((code, rows[:, 1:], groups.get((second, first) if early else (first, second), [])))
+        elements.append((code, rows[:, 1:], groups.get((second, first) if early else (first, second), []), rows[:, 0]))
     return elements
 
 
@@ -186,20 +190,25 @@ def _elements_2(body: bytes, types: dict[str, str] | None) -> Elements:
         list(map(int, rest.split())) if types is None else np.frombuffer(rest, types["i"], len(rest) // 4).tolist()
     )
     found: dict[tuple[int, int], list[list[int]]] = defaultdict(list)
+    own: dict[tuple[int, int], list[int]] = defaultdict(list)
     position = code = tag_count = left = 0
     for _ in range(int(count)):
         if types is None:
-            code, tag_count = numbers[position + 1 : position + 3]
+            number, code, tag_count = numbers[position : position + 3]
             position += 3
         else:
             # A binary file gives the type once for a run of elements.
             if left == 0:
                 code, left, tag_count = numbers[position : position + 3]
                 position += 3
-            position, left = position + 1, left - 1
+            number, position, left = numbers[position], position + 1, left - 1
         group, start = numbers[position] if tag_count else 0, position + tag_count
         position = start + _node_count(code)
         if position > len(numbers) or tag_count < 0:
             raise ValueError("it holds fewer entries than it announces")
         found[code, group].append(numbers[start:position])
-    return [(code, np.array(rows), [group] if group else []) for (code, group), rows in found.items()]
+        own[code, group].append(number)
+    return [
+        (code, np.array(rows), [group] if group else [], np.array(own[code, group]))
+        for (code, group), rows in found.items()
+    ]

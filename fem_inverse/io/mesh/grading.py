@@ -104,7 +104,7 @@ class Grading:
         hull = shapely.convex_hull(shapely.GeometryCollection([sensors, *[self._focus] * has_focus]))
         if not (has_focus or hull.is_empty):  # what a row of sensors sees may begin beyond its ends
             hull = shapely.intersection(scale(hull, 2, 2), self._whole)
-        shapes = [self._focus] * has_focus + [hull] * self._is_thin(hull)
+        shapes: list[shapely.Geometry] = [self._focus] * has_focus + [hull] * self._is_thin(hull)
         if not shapes:
             return None
         # Between a strip and the boundary beside it, the state changes over their distance.

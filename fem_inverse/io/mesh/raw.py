@@ -85,6 +85,10 @@ class Block:
         return replace(self, nodes=np.hstack([corners, self.nodes[:, corners.shape[1] :]]))
 
 
+# Blocks, each with the positions of its elements in the file's list.
+Placed = list[tuple[Block, Array]]
+
+
 def node_set(indices: Array, *labels: Label) -> Block:
     return Block("vertex", np.asarray(indices, np.int64).reshape(-1, 1), list(labels))
 
@@ -118,18 +122,42 @@ def element_set(numbered: list[tuple[Block, Array]], members: Array | Sequence[i
 
 @dataclass
 class RawMesh:
-    """`points` has three columns. `fields` holds scalar data at the points."""
+    """`points` has three columns. `fields` holds scalar data at the points.
+
+    The rest may be left out unless its `Source` wants arrays, and is of the last time if there are several.
+
+    Attributes:
+        point_arrays: A row of components for each point.
+        cell_arrays: Blocks of their own, each with a row for each of its elements.
+        steps: For each array that has several times, which was taken.
+    """
 
     points: Array
     blocks: list[Block]
     fields: dict[str, Array] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    point_arrays: dict[str, Array] = field(default_factory=dict)
+    cell_arrays: dict[str, list[tuple[Block, Array]]] = field(default_factory=dict)
+    steps: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         points = np.asarray(self.points, dtype=float)
         if points.ndim != 2 or points.shape[1] > 3:
             raise ValueError("it has no nodes with two or three coordinates")
         self.points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+
+    def add_arrays(self, at_points: Mapping[str, Array], in_cells: Mapping[str, Array], cells: Placed) -> None:
+        """Those of `in_cells` go by the positions in `cells`. An array of the wrong length is passed over."""
+        for name, values in at_points.items():
+            if len(self.points) and np.size(values) and np.size(values) % len(self.points) == 0:
+                self.point_arrays[name] = np.reshape(values, (len(self.points), -1))
+        for name, values in in_cells.items():
+            if all(positions.max(initial=-1) < len(values) for _, positions in cells):
+                self.cell_arrays.setdefault(name, []).extend((block, values[positions]) for block, positions in cells)
+
+    def took_last(self, name: str, count: int, time: object) -> None:
+        if count > 1:
+            self.steps[name] = f"the last of {count} times" + f", t = {time}" * (time is not None)
 
 
 def combined(parts: list[RawMesh]) -> RawMesh:
@@ -138,16 +166,23 @@ def combined(parts: list[RawMesh]) -> RawMesh:
         return parts[0]
     if not parts:
         raise ValueError("it holds no mesh")
-    blocks, start = [], 0
+    blocks, start, in_cells = [], 0, defaultdict(list)
     for part in parts:
         if any(b.nodes.min(initial=0) < 0 or b.nodes.max(initial=-1) >= len(part.points) for b in part.blocks):
             raise ValueError("a cell refers to a node that its piece does not define")
         blocks += [replace(block, nodes=block.nodes + start) for block in part.blocks]
+        for name, pairs in part.cell_arrays.items():
+            in_cells[name] += [(replace(block, nodes=block.nodes + start), values) for block, values in pairs]
         start += len(part.points)
-    filled = [part.fields for part in parts if len(part.points)] or [{}]
-    fields = {name: np.concatenate([f[name] for f in filled]) for name in filled[0] if all(name in f for f in filled)}
+    filled = [part for part in parts if len(part.points)]
+    fields, at_points = _in_all([p.fields for p in filled]), _in_all([p.point_arrays for p in filled])
     warnings = list(dict.fromkeys(warning for part in parts for warning in part.warnings))
-    return RawMesh(np.concatenate([part.points for part in parts]), blocks, fields, warnings)
+    return RawMesh(np.concatenate([part.points for part in parts]), blocks, fields, warnings, at_points, in_cells)
+
+
+def _in_all(parts: list[dict[str, Array]]) -> dict[str, Array]:
+    names = [name for name in (parts or [{}])[0] if all(name in part for part in parts)]
+    return {name: np.concatenate([part[name] for part in parts]) for name in names}
 
 
 def renumbered(tags: Array, nodes: Array) -> Array:

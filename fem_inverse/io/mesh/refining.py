@@ -35,7 +35,7 @@ class Triangles:
         for _ in range(_MOST_ROUNDS):
             first, second = _twins(self.cells)
             sides = np.delete(np.arange(self.cells.size), second)
-            edges = np.empty(self.cells.size, int)
+            edges: Array = np.empty(self.cells.size, int)
             edges[sides] = np.arange(len(sides))
             edges[second] = edges[first]
             starts, ends = (self.points[self.cells[:, end].ravel()[sides]] for end in (_NEXT, _LAST))

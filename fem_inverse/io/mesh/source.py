@@ -48,10 +48,10 @@ def parse_xml(data: bytes, path: Path) -> ElementTree.Element:
 
 
 class Source:
-    """Reads the file at `path` and those that belong to it."""
+    """Reads the file at `path` and those that belong to it. Vectors and cell data wait until it `wants_arrays`."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self._size = path, 0
+    def __init__(self, path: Path, wants_arrays: bool = False) -> None:
+        self.path, self.wants_arrays, self._size = path, wants_arrays, 0
         self._counted: set[Path] = set()
         self.count(path)
 

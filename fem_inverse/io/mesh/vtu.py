@@ -92,11 +92,10 @@ class _File:
         return np.frombuffer(b"".join(blocks), kind.newbyteorder(self.order))
 
     def scalars(self, piece: Element, kind: str) -> dict[str, Array]:
-        tags = piece.iterfind(f"{kind}/DataArray")
-        numeric = (tag for tag in tags if re.fullmatch(r"(U?Int|Float)\d+", tag.attrib["type"]))
-        return {
-            tag.get("Name", ""): self.array(tag) for tag in numeric if tag.get("NumberOfComponents", "1") in ("", "1")
-        }
+        return {tag.get("Name", ""): self.array(tag) for tag, width in _numeric(piece, kind) if width in ("", "1")}
+
+    def rows(self, piece: Element, kind: str) -> dict[str, Array]:
+        return {tag.get("Name", ""): self.array(tag).reshape(-1, int(n or 1)) for tag, n in _numeric(piece, kind)}
 
     def cells(self, piece: Element) -> Iterator[tuple[Block, Array]]:
         """The cells of each kind, and their positions in the piece's list."""
@@ -124,6 +123,13 @@ class _File:
             before += count
 
 
+def _numeric(piece: Element, kind: str) -> Iterator[tuple[Element, str]]:
+    """Its arrays of numbers, each with its count of components."""
+    for tag in piece.iterfind(f"{kind}/DataArray"):
+        if re.fullmatch(r"(U?Int|Float)\d+", tag.attrib["type"]):
+            yield tag, tag.get("NumberOfComponents", "1")
+
+
 def _decoded(text: bytes) -> bytes:
     """A header and its data may be encoded apart."""
     return b"".join(map(base64.b64decode, re.findall(b"[^=]+=*", b"".join(text.split()))))
@@ -149,11 +155,15 @@ def read_vtu(source: Source) -> RawMesh:
     for (file, piece), arrays in zip(pieces, data, strict=True):
         points = file.array(piece.find("Points/DataArray")).reshape(int(piece.attrib["NumberOfPoints"]), -1)
         parts.append(RawMesh(points, [], scalar_fields(file.scalars(piece, "PointData"), len(points))))
+        cells = []
         for block, positions in file.cells(piece):
             if "vtkGhostType" in arrays:
                 own = arrays["vtkGhostType"][positions].astype(int) & _GHOST == 0
                 block, positions = block.part(own), positions[own]
             parts[-1].blocks += [block] if tags is None else block.by_tag(tags[start + positions])
+            cells += [(block, positions)] * source.wants_arrays
+        if source.wants_arrays:
+            parts[-1].add_arrays(file.rows(piece, "PointData"), file.rows(piece, "CellData"), cells)
         start += len(arrays[names[0]]) if names else 0
     return _with_borders_attached(combined(parts)) if len(parts) > 1 else combined(parts)
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cache
+from itertools import product
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -73,7 +75,33 @@ def read_xdmf(source: Source) -> RawMesh:
     for grid in grids:
         if grid is first or grid.find("Time") is not None:
             fields |= _attributes(grid, "Node", source, skip=fields)
-    return RawMesh(points, blocks, scalar_fields(fields, len(points)))
+    raw = RawMesh(points, blocks, scalar_fields(fields, len(points)))
+    if source.wants_arrays:
+        _add_arrays(raw, grids, tagged, source)
+    return raw
+
+
+def _add_arrays(raw: RawMesh, grids: list[Element], tagged: list[Element], source: Source) -> None:
+    times: dict[tuple[str, str], list[tuple[Element, Element]]] = defaultdict(list)
+    for grid, centre in product(grids, ("Node", "Cell")):
+        for name, item in attribute_items(grid, centre).items():
+            times[centre, name].append((grid, item))
+    cells = cache(lambda grid: list(_topology(grid.findall("Topology")[0], source)))
+    for (centre, name), items in times.items():
+        (grid, item), first = items[-1], tagged[0]
+        owner = first if grid.find("Topology") is None else grid
+        if grid.find("Geometry") is not None and grid is not first:
+            places = _array(grid.findall("Geometry")[0], source)
+            if not np.array_equal(places.ravel(), _array(first.findall("Geometry")[0], source).ravel()):
+                continue  # it is on another mesh than the first
+        values = _array(item, source)
+        count = len(raw.points) if centre == "Node" else sum(len(positions) for _, positions in cells(owner))
+        if count and values.size and values.size % count == 0:
+            values = values.reshape(count, -1)
+            if item.get("AttributeType") == "Tensor6" and values.shape[1] == 6:
+                values = values[:, [0, 1, 2, 1, 3, 4, 2, 4, 5]]
+            raw.add_arrays(*(({name: values}, {}, []) if centre == "Node" else ({}, {name: values}, cells(owner))))
+            raw.took_last(name, len(items), next((time.get("Value") for time in grid.findall("Time")), None))
 
 
 def attribute_items(grid: Element, centre: str) -> dict[str, Element]:
