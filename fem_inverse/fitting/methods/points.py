@@ -13,7 +13,7 @@ from fem_inverse.core.parallel import joined
 from fem_inverse.core.responses import HasResponses
 from fem_inverse.fitting.data_terms import DataTerm, Huber
 from fem_inverse.fitting.methods.method import Method
-from fem_inverse.fitting.points.choice import FURTHER, MOST_SOURCES, Chooser, Fit, Kind, chance
+from fem_inverse.fitting.points.choice import MOST_SOURCES, Chooser, Fit, Kind, chance
 from fem_inverse.fitting.points.kinds import explained_errors, kinds_of_error
 from fem_inverse.fitting.points.spread import Spread
 from fem_inverse.fitting.rules.rule import Choice, Outcome, Rule
@@ -147,18 +147,16 @@ class Points(Method):
         if self.count is not None:
             fit, fewer = chooser.given(self.count), self.count - 1
             is_needed = chance(chooser.fits[fewer], fit) < 0.05 or (not fewer and chooser.is_one_sided())
-            doubt = f"{_sources(fewer).capitalize()} would fit the readings nearly as well; try auto for their number."
+            doubt = f"The readings are met nearly as well with {_sources(fewer)}; try auto for their number."
             return fit, "The number of sources was given.", [doubt] * (not is_needed)
         room = (len(descent.background) - 2) // (descent.places.pieces.dimension + 1)
-        fit, chances = chooser.counted(most := max(min(room, MOST_SOURCES), 1))
+        fit = chooser.counted(most := max(min(room, MOST_SOURCES), 1))
         count, warnings = len(fit.best.sources), []
-        reason = f"The readings show {_sources(count)}"
-        reason += f": {'fewer fit' if count > 1 else 'without it they are met'} clearly worse." if count else "."
-        if count < most:
-            reason += (
-                f" {'One more' if count else 'One'} would gain no more than noise, the mesh's error or a single reading "
-                f"can explain (p = {chances[-1]:.2g}, where {FURTHER} would count)."
-            )
+        reason = f"The readings show {_sources(count)}: a fit with fewer is clearly worse."
+        if not count:
+            reason = "No source gains more than noise would let it."
+        elif count < most:
+            reason += " One more gains no more than noise, the mesh's error or a single reading can explain."
         else:
             limit = "it tries no more" if most == MOST_SOURCES else "there are too few readings to test for more"
             warnings.append(f"The search stopped at {_sources(count)}, as {limit}.")

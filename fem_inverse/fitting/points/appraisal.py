@@ -17,6 +17,7 @@ from fem_inverse.solvers.points.places import Places, Spot
 ANYWHERE, _ANY_RATE = 12**-0.5, 3.0
 # Residuals that chance would leave less often than this exceed the given noise.
 _TOO_RARE = 0.02
+_SILENT = 0.03
 # The error of a mesh that gives no means to estimate it, and the least of any mesh, as shares of the readings.
 _UNKNOWN_ERROR, _LEAST_ERROR = 1e-2, 1e-3
 # The elements err by about this share of what one polynomial misses on the cells around them, over their degree.
@@ -65,9 +66,11 @@ class Appraisal:
         pulls, squares = self.descent.loss.pulls(self.residuals), self._spectrum[1] ** 2
         inside = np.mean((pulls == self.residuals)[self._binding]) if self._binding.any() else 1.0
         variance, freedom = self.descent.variance(self.sources), 0.0
-        for _ in range(3):
+        signals = np.abs(self.residuals) + self._weights * np.abs(self.sources.fitted - self.descent.background)
+        for _ in range(4):
             taken = np.sum(squares / (squares + max(variance, self.descent.least_variance)))
-            freedom = max(self._binding.sum() - taken, 0.5)
+            # Readings far below the noise, such as the zeros beside a plume, are no samples of it.
+            freedom = max(np.sum(self._binding & (signals >= _SILENT * variance**0.5)) - taken, 0.5)
             variance = pulls @ pulls / freedom / max(inside, 0.5) ** 2
         return float(variance), float(freedom)
 

@@ -13,7 +13,7 @@ from fem_inverse.fitting.data_terms import DataTerm, Huber
 from fem_inverse.fitting.methods.surrogates import MEDIAN_SIZE
 from fem_inverse.fitting.points.appraisal import Appraisal
 from fem_inverse.solvers.points.descent import Descent, Sources
-from fem_inverse.solvers.points.search import refined, search
+from fem_inverse.solvers.points.search import gain_of_a_sink, refined, search
 
 MOST_SOURCES = 8
 # Chance must explain a gain less often than this for a first source, for a further one, and for a sink.
@@ -21,6 +21,13 @@ FIRST, FURTHER, _SINK = 5e-3, 2e-3, 1e-4
 # Among minima whose χ² is within this of the least, the evidence decides.
 _RIVALS = 10.0
 _HUBER_ROUNDS = 6
+# A sink is sought if one more would gain this much in χ².
+_HINT = 8.0
+# A fit that leaves less than this share of the misfit without any source does not lack several.
+_NEARLY_MET = 1e-3
+# Sources whose rates cannot be told from zero are what a mesh's error makes. They do not count below this share of
+# the greatest rate, and else only if they explain more than this multiple of that error.
+_NEGLIGIBLE, _AMPLY = 0.02, 4.0
 
 
 @dataclass(frozen=True)
@@ -91,7 +98,7 @@ class Chooser:
         kinds = [
             replace(k, descent=replace(k.descent, rates=rates)) for k in self._kinds if k.descent.loss.knee != knee
         ]
-        fits = [first, *(self._fit(kind, first.minima, smaller if is_single else None) for kind in kinds)]
+        fits = [first, *(self._fit(kind, first.minima[:2], smaller if is_single else None) for kind in kinds)]
         best = min(fits, key=lambda fit: fit.surprise)
         return best if best is first or is_single else self._fit(best.kind, best.minima, smaller)
 
@@ -100,42 +107,48 @@ class Chooser:
         progress(f"searching for {len(self.fits)} point sources")
         smaller = self._plain.minima
         self._plain = fit = self._likeliest(self._fit(self._plain.kind, [], smaller), smaller)
-        if self._may_sink:
-            descent = replace(fit.kind.descent, rates=replace(fit.kind.descent.rates, lower=-np.inf))
-            smaller, self._signed = self._signed, search(descent, self._signed, fit.minima[:1], thorough=False)
-            signed = self.judged(replace(fit.kind, descent=descent), self._signed)
-            if (
-                signed.best.sources.rates < 0
-            ).any() and signed.best.sources.misfit < fit.best.sources.misfit - 4 * signed.best.variance:
-                signed = self._likeliest(self._fit(signed.kind, signed.minima, smaller), smaller)
-                self._signed = signed.minima
-                is_plain = (signed.best.sources.rates < 0).any() and chance(fit, signed) < _SINK
-                is_alone = len(self.fits) == 1 and not fit.best.sources.rates.any()
-                fit = signed if is_plain or (is_alone and chance(fit, signed) < 0.1) else fit
-        self.fits.append(fit)
+        self.fits.append(self._with_sinks(fit) if self._may_sink else fit)
+
+    def _with_sinks(self, fit: Fit) -> Fit:
+        """The same fit, unless one that may have sinks is plainly better."""
+        best, smaller, self._signed = fit.best, self._signed, fit.minima
+        descent = replace(best.descent, rates=replace(best.descent.rates, lower=-np.inf))
+        if gain_of_a_sink(descent, best.sources, best.variance) < min(_HINT, 0.3 * best.freedom):
+            return fit
+        self._signed = search(descent, smaller, fit.minima[:1], thorough=False)
+        if (self._signed[0].rates >= 0).all() or self._signed[0].misfit > best.sources.misfit - best.variance:
+            return fit
+        signed = self.judged(replace(fit.kind, descent=descent), self._signed)
+        if chance(fit, signed) > 0.5 and best.sources.rates.any():
+            return fit
+        signed = self._likeliest(self._fit(signed.kind, signed.minima, smaller), smaller)
+        self._signed, level = signed.minima, _SINK if best.sources.rates.any() else FIRST
+        return signed if (signed.best.sources.rates < 0).any() and chance(fit, signed) < level else fit
 
     def given(self, count: int) -> Fit:
         while len(self.fits) <= count:
             self.extend()
         return self.fits[count]
 
-    def counted(self, most: int) -> tuple[Fit, list[float]]:
-        """The fewest sources that no more beat, and the chance of each step that was taken, and of the next.
+    def counted(self, most: int) -> Fit:
+        """The fewest sources that no more beat."""
+        count = 0
+        while (larger := self._better_count(count, most)) is not None:
+            count = larger
+        return self.fits[count]
 
-        It looks two ahead, since sources that are still missing pass for noise.
-        """
-        count, chances = 0, []
-        while True:
-            ahead = []
-            for larger in range(count + 1, min(count + 2, most) + 1):
-                ahead.append(chance(self.fits[count], self.given(larger)))
-                if ahead[-1] < (FURTHER if larger > 1 else FIRST) or (larger == 1 and self.is_one_sided()):
-                    count, chances = larger, [*chances, ahead[-1]]
-                    break
-                if not self.fits[count].best.is_estimated:
-                    return self.fits[count], [*chances, *ahead]
-            else:
-                return self.fits[count], [*chances, *ahead[:1]]
+    def _better_count(self, count: int, most: int) -> int | None:
+        """Where the noise is estimated it looks two ahead, since sources that are still missing pass for noise."""
+        fit = self.fits[count]
+        if count == most or (count and _of_mesh(fit.best, 1.0) >= 0.9 * fit.best.sources.misfit):
+            return None
+        step = chance(fit, self.given(count + 1))
+        if step < (FURTHER if count else FIRST) or (not count and self.is_one_sided()):
+            return count + 1
+        is_nearly_met = fit.best.sources.misfit < _NEARLY_MET * fit.best.descent.loss(fit.best.descent.background)
+        if count + 2 > most or not fit.best.is_estimated or (is_nearly_met and step > 0.1):
+            return None
+        return count + 2 if chance(fit, self.given(count + 2)) < FURTHER else None
 
     def is_one_sided(self) -> bool:
         """Noise of an unknown size would not put so many readings on one side of the background."""
@@ -158,9 +171,18 @@ def chance(simple: Fit, rich: Fit) -> float:
         is_left = np.arange(len(gains)) == gains.argmax()
         loss = replace(loss, low=np.where(is_left, -np.inf, loss.low), high=np.where(is_left, np.inf, loss.high))
         rival = refined(replace(descent, loss=loss, rates=simple.best.descent.rates), [rival])[0]
-    of_mesh = loss.costs(np.minimum(best.mesh_errors, np.abs(loss.residuals(rival.fitted)))).sum() * rival.rates.any()
+    of_mesh, rates = 0.0, np.abs(best.sources.rates)
+    if rival.rates.any():
+        is_vague = rates < 2 * np.hypot(*best.deviations())[:, 0]
+        if is_vague.any() and rates[is_vague].min() < _NEGLIGIBLE * rates.max():
+            return 1.0
+        of_mesh = _of_mesh(Appraisal(replace(descent, loss=loss), rival, None), _AMPLY if is_vague.any() else 1.0)
     ratio = max(rival.misfit - loss(best.sources.fitted) - of_mesh, 0.0) / best.variance
-    added = max(len(best.sources) - len(rival), 1) * (descent.places.pieces.dimension + 1)
     # Even among single places, the search picks the best of many.
-    added = max(added, 2)
+    added = max(max(len(best.sources) - len(rival), 1) * (descent.places.pieces.dimension + 1), 2)
     return float(special.fdtrc(added, freedom, ratio / added) if best.is_estimated else special.chdtrc(added, ratio))
+
+
+def _of_mesh(fit: Appraisal, factor: float) -> float:
+    """The part of the misfit that errors of up to twice `factor` times the mesh's estimate would explain."""
+    return float(fit.descent.loss.costs(np.minimum(2 * factor * fit.mesh_errors, np.abs(fit.residuals))).sum())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -37,6 +38,13 @@ def search(
 def refined(descent: Descent, seeds: Sequence[Sources]) -> list[Sources]:
     """The minima near those of another loss, or of other bounds."""
     return _finished(descent, _ranked(descent, [descent.strode(adopted(descent, each)) for each in seeds]))
+
+
+def gain_of_a_sink(descent: Descent, sources: Sources, variance: float) -> float:
+    """In χ², at the best vertex, while the others adapt."""
+    trial = replace(descent, rates=replace(descent.rates, upper=0.0)).trial(sources, [], variance, 0.1, 1.0)
+    without = trial.quick(np.zeros((1, len(sources.fitted))))[0][0]
+    return float(without - np.vstack(descent.ask(Places.scan, trial))[:, 0].min(initial=without)) / variance
 
 
 def adopted(descent: Descent, sources: Sources) -> Sources:
