@@ -51,7 +51,9 @@ def site_of(folder, corners, sensors, wells, names="x,y", comm=WORLD, **options)
     return read_site(outline, folder / "heads.csv", wells=table, grade=True, comm=comm, **options)
 
 
-@pytest.mark.parametrize(("radius", "wells"), [(20_000, [0]), (2000, [0, 300 + 100j, -150j])])
+@pytest.mark.parametrize(
+    ("radius", "wells"), [(20_000, [0]), pytest.param(2000, [0, 300 + 100j, -150j], marks=pytest.mark.slow)]
+)
 def test_drawdowns_are_those_of_thiem(tmp_path, radius, wells):
     rim, sensors = radius * np.exp(2j * np.pi * np.arange(128) / 128), np.array([0.2, 30, 90j, -120])
     tables = (np.column_stack([np.real(each), np.imag(each)]) for each in (rim, sensors, wells))

@@ -15,7 +15,9 @@ from support import SELF, WORLD, square
 
 from fem_inverse import InputError, SourceProblem
 from fem_inverse.cli import site_values as convert
-from fem_inverse.cli.case import paths_in, written
+from fem_inverse.cli.case import paths_in, read_case, written
+from fem_inverse.cli.commands import COMMANDS
+from fem_inverse.cli.job import Job
 from fem_inverse.cli.main import _attach_negative_values
 from fem_inverse.cli.settings import FileArray, by_group, complaint
 from fem_inverse.cli.values import Values
@@ -68,6 +70,19 @@ def test_texts_convert_and_come_back_from_a_case_file():
     assert paths_in(found) == [odd]
     assert convert.boundary_values(["10-x", "top=3"]) == {"boundary": "10-x", "top": 3.0}
     assert _attach_negative_values(["--velocity", "-y,x", "--quiet", "-h"]) == ["--velocity=-y,x", "--quiet", "-h"]
+
+
+def test_a_case_file_may_list_components_and_its_arrays_count_by_their_content(tmp_path):
+    entries = {"command": "source", "mesh": "a.msh", "sensors": "a.csv", "velocity": ["-y", "x"], "out": "results"}
+    (tmp_path / "case.toml").write_text(tomli_w.dumps(entries | {"diffusion": {"clay": [1, "k.asc"]}}))
+    name, settings = read_case(tmp_path / "case.toml")
+    assert settings["velocity"] == {"*": ["-y", "x"]}
+    identities = []
+    for content in "121":
+        (tmp_path / "k.asc").write_text(content)
+        identities.append(Job(COMMANDS[name], settings)._identity())
+    assert identities[0] == identities[2] != identities[1]
+    assert "k.asc" not in str(identities[0])
 
 
 def test_bad_texts_get_the_place_and_a_remedy():

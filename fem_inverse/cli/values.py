@@ -5,9 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import dolfinx
 import numpy as np
-import ufl
 
 from fem_inverse.cli.job import Job
 from fem_inverse.cli.settings import FileArray, constant_or_by_region, spelled
@@ -16,7 +14,7 @@ from fem_inverse.core.errors import InputError
 from fem_inverse.core.formula import parse, variables
 from fem_inverse.core.parallel import joined
 from fem_inverse.fem.domain import Domain, Group, GroupKey
-from fem_inverse.fem.formulas import as_ufl, at_points, poles
+from fem_inverse.fem.formulas import as_ufl, at_points, piecewise, poles
 from fem_inverse.fem.interpolation import as_expression
 from fem_inverse.fem.places import nodes_in, samples, values_in
 from fem_inverse.fem.spaces import coefficient
@@ -44,7 +42,7 @@ class Values:
         self._chart = Chart(site.crs, plain=site.crs) if isinstance(site, Domain) else site._chart
         self._arrays = SiteArrays(self._domain, self._chart, job.settings.get("decimal"))
         self._said: set[str] = set()
-        self.clock = dolfinx.fem.Constant(self._domain.mesh, 0.0)
+        self.clock = coefficient(self._domain, "the time", 0.0)
 
     def of(self, name: str, value: Any, on: Place = None, kind: str | None = None) -> Any:
         """A float, a list of floats or UFL.
@@ -56,14 +54,14 @@ class Values:
         flag, group = "--" + name.replace("_", "-"), self._group(on)
         given = value if isinstance(value, list) else [value]
         parts = [part for each in given for part in self._parts(flag, each, group, kind, len(given))]
-        self._require_count(flag, value, len(parts), kind)
+        self._require_count(flag, value, len(parts), kind, on is not None)
         self._check(flag, value, parts, group, kind)
         if not all(isinstance(part, float) for part in parts):
             parts = [part if _is_array(part) else as_ufl(self._domain, part, self.clock) for part in parts]
         if kind == "diffusion" and len(parts) > 1:
             return self._matrix(flag, value, parts)
         if kind == "vector" or (kind is None and isinstance(value, list)):
-            return parts if isinstance(parts[0], float) else ufl.as_vector(parts)
+            return parts if isinstance(parts[0], float) else as_expression(parts)
         return parts[0]
 
     def diffusion(self, name: str, value: Any, on: Place = None) -> Any:
@@ -91,14 +89,7 @@ class Values:
                 unit = np.eye(domain.dimension)
                 found = {key: part if np.ndim(part) else (part * unit).tolist() for key, part in found.items()}
             return constant_or_by_region(found)
-        parts = [coefficient(domain, f"the {name}", part) for part in found.values()]
-        if any(len(part.ufl_shape) == 2 for part in parts):
-            parts = [part if part.ufl_shape else part * ufl.Identity(domain.dimension) for part in parts]
-        # A sum of products would carry a formula's NaN beyond its region.
-        whole, *others = parts
-        for number, part in enumerate(others, 1):
-            whole = ufl.conditional(ufl.gt(index, number - 0.5), part, whole)
-        return whole
+        return piecewise(index, [coefficient(domain, f"the {name}", part) for part in found.values()])
 
     def _group(self, on: Place) -> Group:
         if on is not None:
@@ -128,11 +119,12 @@ class Values:
             self._say(f"In {flag}, x and y are in {self._chart.unit} on the site's map, and not in degrees.")
         return [tree]
 
-    def _require_count(self, flag: str, value: Any, count: int, kind: str | None) -> None:
+    def _require_count(self, flag: str, value: Any, count: int, kind: str | None, is_by_region: bool) -> None:
         size, axes = self._domain.dimension, ", ".join(self._domain.axes)
         has = f"{flag} {spelled(value)} has {count} component{'s' * (count > 1)}"
         if kind == "vector" and count != size:
-            raise InputError(f"{has}, but the mesh is {size}D, so it needs {size} components: {axes}")
+            alike = ", in a value of the same kind for each region" * is_by_region
+            raise InputError(f"{has}, but the mesh is {size}D, so it needs {size} components ({axes}){alike}")
         if kind == "diffusion" and count not in (1, size, size**2):
             others = f", or one for each of {axes}, or {size**2} for a matrix" * (size > 1)
             raise InputError(f"{has}, but the mesh is {size}D; give one, with a decimal point{others}")
@@ -147,7 +139,7 @@ class Values:
                 self._say(f"Took {flag} as {' and '.join(along)}.")
             parts = [parts[row] if row == column else 0.0 for row in range(size) for column in range(size)]
         rows = [parts[start : start + size] for start in range(0, size**2, size)]
-        return rows if isinstance(parts[0], float) else ufl.as_matrix(rows)
+        return rows if isinstance(parts[0], float) else as_expression(rows)
 
     def _check(self, flag: str, value: Any, parts: list[Any], group: Group, kind: str | None) -> None:
         domain, times = self._domain, [0.0]
@@ -176,7 +168,7 @@ class Values:
 
 
 def _is_array(part: Any) -> bool:
-    return isinstance(part, dolfinx.fem.Function)
+    return not isinstance(part, float | str | tuple)
 
 
 def _faults(parts: list[Any], axes: str, points: Array, time: float, kind: str | None) -> Iterator[tuple[str, Array]]:

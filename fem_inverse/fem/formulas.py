@@ -49,6 +49,17 @@ def as_ufl(domain: Domain, tree: Tree, clock: dolfinx.fem.Constant) -> Any:
     return evaluate(tree, _IN_UFL | places | {"t": clock}, lambda number: dolfinx.fem.Constant(domain.mesh, number))
 
 
+def piecewise(index: dolfinx.fem.Function, parts: list[Any]) -> Any:
+    """In each cell, the part that the `index` names. A scalar among matrices becomes one."""
+    if sizes := [part.ufl_shape[0] for part in parts if len(part.ufl_shape) == 2]:
+        parts = [part if part.ufl_shape else part * ufl.Identity(sizes[0]) for part in parts]
+    # A sum of products would carry a formula's NaN beyond its region.
+    whole, *others = parts
+    for number, part in enumerate(others, 1):
+        whole = ufl.conditional(ufl.gt(index, number - 0.5), part, whole)
+    return whole
+
+
 def at_points(tree: Tree, axes: str, points: Array, time: float = 0.0) -> Array:
     """The last index of `points` is the axis."""
     places = dict(zip(axes, np.moveaxis(points, -1, 0), strict=True))

@@ -15,6 +15,12 @@ from fem_inverse.fem.spaces import nodes_of
 _INWARDS = 1e-3
 
 
+def space_for_data(domain: Domain, by_cell: bool) -> dolfinx.fem.FunctionSpace:
+    """With an entry for each cell, or for each of the mesh's nodes."""
+    element = ("DG", 0) if by_cell else ("Lagrange", compat.coordinate_element(domain.mesh).degree)
+    return dolfinx.fem.functionspace(domain.mesh, element)
+
+
 def needed_entries(domain: Domain, space: dolfinx.fem.FunctionSpace, group: Group) -> Array:
     """Which of this rank's entries of a scalar function bear on its values in the group. Collective."""
     if group.dimension == domain.dimension or not is_discontinuous(space):
@@ -42,7 +48,7 @@ def samples(at_nodes: Array, closed: bool = False) -> Array:
 
 
 def values_in(domain: Domain, function: dolfinx.fem.Function, group: Group, nodes: Array) -> Array:
-    """At the `nodes_in` the group, for a function of the mesh's own degree or one that is constant in each cell."""
+    """At the `nodes_in` the group, for a function in a `space_for_data`."""
     by_cell, cell_nodes = function.x.array[function.function_space.dofmap.list], compat.cell_nodes(domain.mesh)
     if group.dimension == domain.dimension:
         return np.broadcast_to(by_cell[group.entities], nodes.shape)

@@ -139,7 +139,10 @@ def _of_table(table: Table, axes: str, chart: Chart) -> ArrayFile:
         raise InputError(f"it has more than the limit of {MOST_ROWS:,} rows for arrays; thin it, or give a grid", path)
     if len(axes) == 3 and any(table.names) and named_axis(table, "z", table.numeric(), loosely=False) is None:
         axes = "xy"
-    columns = coordinate_columns(table, axes, degree_columns(table) if chart.prefers_degrees else {})
+    try:
+        columns = coordinate_columns(table, axes, degree_columns(table) if chart.prefers_degrees else {})
+    except InputError as error:  # its remedies are flags, which name only the sensors' columns
+        raise InputError(f"cannot tell which columns hold {', '.join(axes)}; head one of each so", path) from error
     found = complete(table, places(table, columns, axes))
     rows = Sensors(found.points, table.lines, None, table.lines, "", length_units=found.units, degrees=found.degrees)
     points = chart.placed(rows, path).points

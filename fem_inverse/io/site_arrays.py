@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
-import dolfinx
 import numpy as np
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.parallel import joined_on_root, together
-from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain, Group
 from fem_inverse.fem.elements import owned_count
 from fem_inverse.fem.interpolation import as_function
-from fem_inverse.fem.places import needed_entries
+from fem_inverse.fem.places import needed_entries, space_for_data
 from fem_inverse.io import earth
 from fem_inverse.io.array_files import ArrayFile, read_arrays
 from fem_inverse.io.charts import NO_MAP, Chart, moved
@@ -31,7 +30,7 @@ _ACROSS, _TURNED = 0.01, 2.0
 class Placed:
     """A function for each component, what was read, and what to be wary of."""
 
-    functions: list[dolfinx.fem.Function]
+    functions: list[Any]
     account: str
     warnings: list[str]
 
@@ -45,15 +44,13 @@ class SiteArrays:
 
     def placed(self, path: Path, key: str | None, group: Group, kind: str | None, has_direction: bool) -> Placed:
         """Collective. The file must cover the group. For `kind`, see `Values.of`."""
-        mesh, comm = self._domain.mesh, self._domain.mesh.comm
+        comm = self._domain.mesh.comm
         with together(comm):
             if comm.rank == 0:
                 if path not in self._files:
                     self._files[path] = read_arrays(path, self._domain.axes, self._chart, self._decimal)
                 names, spread = self._files[path].array(key)
-        by_cell = comm.bcast(spread.by_cell if comm.rank == 0 else None)
-        element = ("DG", 0) if by_cell else ("Lagrange", compat.coordinate_element(mesh).degree)
-        space = dolfinx.fem.functionspace(mesh, element)
+        space = space_for_data(self._domain, comm.bcast(spread.by_cell if comm.rank == 0 else None))
         needed = needed_entries(self._domain, space, group)
         points = joined_on_root(comm, space.tabulate_dof_coordinates()[: owned_count(space)][needed])
         counts, extents = comm.gather(int(needed.sum())), np.ptp(self._domain.box(), axis=0)

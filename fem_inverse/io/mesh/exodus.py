@@ -38,7 +38,7 @@ def _with_arrays(raw: RawMesh, variables: Mapping[str, Any], array: Callable[[st
     times = array("time_whole") if "time_whole" in variables else np.zeros(0)
     places = sorted(int(name[7:]) for name in variables if name.rstrip("0123456789") == "connect")
     for kind in ("nod", "elem"):
-        names = array(f"name_{kind}_var") if f"name_{kind}_var" in variables and len(times) else []
+        names: Any = array(f"name_{kind}_var") if f"name_{kind}_var" in variables and len(times) else []
         for number, name in enumerate(map(characters, names), 1):
             raw.took_last(name, len(times), f"{times[-1]:g}")
             if kind == "elem":

@@ -166,7 +166,8 @@ def combined(parts: list[RawMesh]) -> RawMesh:
         return parts[0]
     if not parts:
         raise ValueError("it holds no mesh")
-    blocks, start, in_cells = [], 0, defaultdict(list)
+    blocks, start = [], 0
+    in_cells: dict[str, Placed] = defaultdict(list)
     for part in parts:
         if any(b.nodes.min(initial=0) < 0 or b.nodes.max(initial=-1) >= len(part.points) for b in part.blocks):
             raise ValueError("a cell refers to a node that its piece does not define")
