@@ -14,6 +14,7 @@ from fem_inverse.io.logs import Log
 from fem_inverse.models.heat.bodies import HalfSpace
 from fem_inverse.models.heat.estimate import BodyEstimate
 from fem_inverse.models.heat.problem import HeatProblem
+from fem_inverse.models.heat.search import SHOWN
 from fem_inverse.models.heat.times import as_text
 
 _TIME_UNITS = {1e-9: "ns", 1e-6: "µs", 1e-3: "ms", 60.0: "min", 3600.0: "h", 86400.0: "d"}
@@ -32,9 +33,7 @@ def answer(model: HeatProblem, result: Result, log: Log, estimate: BodyEstimate 
     if model.back_determined is not None:
         histories.append(("heat flux into the far side", model.back_history, model.back_determined, FLUX))
     for name, history, span, unit in histories:
-        deviations = None if result.deviation is None else history(result.deviation)
-        rows = np.flatnonzero(within(model, span))
-        lines.append(_extremes(name, history(result.solution), deviations, rows, unit, log))
+        lines.append(_extremes(name, history(result.solution), np.flatnonzero(within(model, span)), unit, log))
     return lines
 
 
@@ -45,31 +44,38 @@ def _estimated(estimate: BodyEstimate, unit: str) -> list[str]:
     if "velocity" in figures:
         value, deviation = estimate.numbers["velocity"].values()
         flow = f"{abs(value) * 86400:.3g} m a day {'downwards' if value > 0 else 'upwards'}"
-        meaning = flow if abs(value) > 2 * deviation else "so the sensors show no flow"
+        meaning = flow if abs(value) > SHOWN * deviation else "so the sensors show no flow"
         lines.append(f"The thermal front's velocity is {figures['velocity']} m/s, {meaning}.")
     if "gradient" in figures and isinstance(estimate.body, HalfSpace):
         size = f"{figures['gradient']} {f'{unit}/m' if unit else 'per metre'}"
+        value, deviation = estimate.numbers["gradient"].values()
         if estimate.body.gradient:
-            lines.append(f"The steady gradient is {size}, {'warmer' if size[0] != '-' else 'colder'} with depth.")
+            meaning = (
+                "which may be none"
+                if abs(value) <= SHOWN * deviation
+                else f"{'warmer' if value > 0 else 'colder'} with depth"
+            )
+            lines.append(f"The steady gradient is {size}, {meaning}.")
         elif not estimate.at_rest:
             lines.append(f"The sensors show no steady gradient ({size}), so none was assumed.")
     return lines
 
 
-def _extremes(name: str, values: Array, deviations: Array | None, rows: Array, unit: str, log: Log) -> str:
+def _extremes(name: str, values: Array, rows: Array, unit: str, log: Log) -> str:
     if not len(rows):
         return f"The readings determine the {name} at no time."
     high, low = rows[values[rows].argmax()], rows[values[rows].argmin()]
     spread = max(values[high] - values[low], 1e-6 * abs(values[high])) or 1.0
     decimals = 2 - math.floor(math.log10(spread))
 
-    def amount(value: float, row: int | None = None) -> str:
-        plain = f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
-        return f"{plain if deviations is None or row is None else with_error(value, deviations[row])} {unit}".strip()
+    most, least = (round(float(values[row]), decimals) for row in (high, low))
+
+    def amount(value: float) -> str:
+        return f"{value + 0.0:.{max(decimals, 0)}f} {unit}".strip()
 
     return (
-        f"The {name} peaks at {amount(values[high], high)} at {_moment(log, high)}, and is lowest with "
-        f"{amount(values[low], low)} at {_moment(log, low)}: a range of {amount(values[high] - values[low])}."
+        f"The {name} peaks at {amount(most)} ({_moment(log, high)}) and is lowest at {amount(least)} "
+        f"({_moment(log, low)}): a range of {amount(most - least)}, in the span that the readings determine."
     )
 
 

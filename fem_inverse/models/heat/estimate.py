@@ -18,16 +18,14 @@ from fem_inverse.core.parallel import on_root
 from fem_inverse.fem.domain import as_domain
 from fem_inverse.models.heat.bodies import AUTO, Body, HalfSpace, Solid, Wall, as_depths, is_auto
 from fem_inverse.models.heat.prediction import Record
-from fem_inverse.models.heat.response import response_times
-from fem_inverse.models.heat.search import Column, search
+from fem_inverse.models.heat.response import Response
+from fem_inverse.models.heat.search import SHOWN, Column, search
 from fem_inverse.models.heat.times import as_times, seconds_and_step
 
 # In a body whose diffusivity is one, the times that can matter, as shares of its size squared.
 _TIMES = np.array([1e-8, 1e2])
 # Sensors whose distances from the surface differ by less than this share are equally deep.
 _APART = 0.02
-# A gradient counts once it is this many deviations from zero.
-_SHOWN = 2.0
 # Beyond this share of the diffusivity, its deviation is warned of.
 _VAGUE = 0.15
 # Layers in real ground pass for a flow with up to about this velocity·distance/diffusivity.
@@ -39,7 +37,7 @@ class BodyEstimate:
     """What `estimate_body` found.
 
     Attributes:
-        body: The same body, with numbers in place of "auto". A gradient within two deviations of zero is left out.
+        body: The same body, with numbers in place of "auto". A gradient that the sensors do not show is left out.
         numbers: For each of "diffusivity", "velocity" and "gradient" that was open, its "value" and "deviation".
         misfit: The RMS error with which the sensors predict each other.
         at_rest: Whether the body was taken to be at rest when the record began.
@@ -105,9 +103,9 @@ def estimate_body(
             )
         velocity, deviation = found.numbers["velocity"]
         slow = _SLOW_FLOW * found.numbers["diffusivity"][0] / column.reach
-        if "velocity" in numbers and _SHOWN * deviation < abs(velocity) < slow and found.is_drifting:
+        if "velocity" in numbers and SHOWN * deviation < abs(velocity) < slow and found.is_drifting:
             caution(comm, "Ground that changes with depth looks like a flow as slow as this one, so it may be none.")
-    return BodyEstimate(_filled(body, numbers), numbers, found.misfit, found.at_rest, warnings)
+    return BodyEstimate(_filled(body, numbers, found.has_offset), numbers, found.misfit, found.at_rest, warnings)
 
 
 def _too_few(name: str, leaders: int) -> InputError:
@@ -124,14 +122,14 @@ def _rounded(value: float, deviation: float) -> dict[str, float]:
     return {"value": round(value, digits), "deviation": float(f"{deviation:.3g}")}
 
 
-def _filled(body: Body, numbers: dict[str, dict[str, float]]) -> Body:
+def _filled(body: Body, numbers: dict[str, dict[str, float]], has_offset: bool) -> Body:
     values: dict[str, Any] = {name: number["value"] for name, number in numbers.items()}
     if isinstance(body, Solid):
         return replace(body, capacity=body.conductivity / values["diffusivity"])
     if isinstance(body, Wall):
         ((thickness, conductivity, _),) = body.layers
         return replace(body, layers=[(thickness, conductivity, conductivity / values["diffusivity"])])
-    if "gradient" in values and abs(values["gradient"]) <= _SHOWN * numbers["gradient"]["deviation"]:
+    if "gradient" in values and not has_offset:
         values["gradient"] = 0.0
     return replace(body, **values)
 
@@ -169,9 +167,20 @@ def _column(body: Body, sensors: Any, flux: bool, name: str) -> tuple[Array, Col
     responses = [unit.response(sensors, flux, (shortest, longest))]
     responses += [] if unit.back_group is None else [unit.back_response(sensors, flux, (shortest, longest))]
     if isinstance(body, Solid):
-        front, *back = (np.sqrt(response_times(each, shortest, size**2)) for each in responses)
-        order, reach = _leaders_first(front, -responses[1].transfer(np.array([size**-2]))[0] if back else None, name)
+        front, *back = (_distances(each, size) for each in responses)
+        order, reach = _leaders_first(front, back[0] if back else None, name)
     return order, Column(reach, None, at_unit=lambda s: np.stack([each.transfer(s)[:, order] for each in responses], 1))
+
+
+def _distances(response: Response, size: float) -> Array:
+    """Of the sensors from a side, by how a disturbance that grows as exp(st) fades on its way to them."""
+    s = np.geomspace(1, 1 / _TIMES[0], 25) / size**2
+    strengths = np.abs(response.transfer(s)).clip(1e-300)
+    fading = np.log(strengths[0].max() / strengths)
+    # The slowest that tells them apart, since a coarse mesh gets quick ones wrong.
+    clear = (np.ptp(fading, axis=1) > 1) | (fading.min(axis=1) > 4)
+    row = int(clear.argmax()) if clear.any() else -1
+    return fading[row] / np.sqrt(s[row])
 
 
 def _leaders_first(depths: Array, from_back: Array | None, name: str) -> tuple[Array, float]:

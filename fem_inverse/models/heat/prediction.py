@@ -119,7 +119,9 @@ class Prediction:
         self._s = (_DAMPING + 2j * np.pi * np.arange(self._size // 2 + 1)) / (self._size * record.step)
         leading = record.values[:, : record.leaders]
         self._levels = leading.mean(axis=0) if level is None else np.full(record.leaders, level)
-        self.spread = float(np.sqrt(np.mean((leading - self._levels) ** 2)))
+        trend = leading[: count // 4].mean() - leading[-count // 4 :].mean()
+        self.spread = float(np.hypot(np.sqrt(np.mean((leading - self._levels) ** 2)), trend))
+        self._onset = int(np.argmax(np.abs(leading[:, 0] - self._levels[0]) > 2 * _AT_REST * np.ptp(leading)))
         self._starts = np.unique(np.rint(np.geomspace(2, count, _SPANS)).astype(int)) if level is None else None
         self.ages = np.zeros(0) if self._starts is None else record.step * np.r_[0, self._starts[:-1], np.inf]
         self._changes, self._rise = self._spectrum(leading - leading[0]), self._spectrum(np.array([[0], [0.5], [1]]))
@@ -143,8 +145,10 @@ class Prediction:
         predicted = self._signal(np.einsum("flm,fl->fm", ratios, self._changes), count)
         predicted += rises[2 : count + 2] @ (record.values[0, : record.leaders] - self._levels)
         missed = record.values[:, record.leaders :] - self._levels[0] - predicted
-        past = np.zeros((*missed.shape, 0))
-        if self._starts is not None:
+        if self._starts is None:
+            # Heating may set in sharply at any time between two readings, which adds or takes a short pulse.
+            past = np.diff(np.pad(rises[..., :1], ((self._onset, 0), (0, 0), (0, 0))), axis=0)[1 : count + 1]
+        else:
             steps = [rises[start : start + count] for start in (1, *self._starts)]
             past = np.diff([*steps, np.broadcast_to(steady[:, None], steps[0].shape)], axis=0)
             past = np.concatenate(past, axis=-1)

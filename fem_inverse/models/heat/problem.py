@@ -25,6 +25,7 @@ from fem_inverse.fem.timeline import TimeSpace
 from fem_inverse.models.heat import convolution
 from fem_inverse.models.heat.bodies import Body, Solid
 from fem_inverse.models.heat.export import export_histories
+from fem_inverse.models.heat.far_side import back_scales, roughness
 from fem_inverse.models.heat.realisation import realise, realise_in_turns
 from fem_inverse.models.heat.response import HalfSpaceResponse, Response, response_times
 from fem_inverse.models.heat.times import (
@@ -119,7 +120,7 @@ class HeatProblem(LinearOperator):
         self._nearest, self._step = int(delays.argmin()), step
         self.response_time, self._at_rest = float(delays.min()), initial is not None or midpoint
         self._parts, self._resting = 1 + (back is not None), response.resting
-        self._back_unit, back_time = (1.0, 0.0) if back is None else _back_scales(response, back, step, last - first)
+        self._back_unit, back_time = (1.0, 0.0) if back is None else back_scales(response, back, step, last - first)
         if max(self.response_time, back_time) > 6 * (last - first):
             raise InputError(
                 f"heat {'from the far side ' * (back_time > self.response_time)}takes longer to reach the sensors than "
@@ -193,7 +194,19 @@ class HeatProblem(LinearOperator):
             )
         return background
 
+    def expect(self, measured: Array, errors: Array) -> None:
+        self.least_noise = type(self).least_noise
+
     def default_guess(self, measured: Array) -> Any:
+        guess = self._guess(measured)
+        if self._parts > 1:
+            # Two histories can follow the noise of two sensors, so a fit alone would find none.
+            table = self.range.gather(measured).reshape(len(self.times), -1)
+            signal = float(np.sqrt(np.nanmean(self.range.gather(measured - self(guess)) ** 2)))
+            self.least_noise = max(type(self).least_noise, min(roughness(self.seconds, table) / (signal or 1.0), 0.5))
+        return guess
+
+    def _guess(self, measured: Array) -> Any:
         """For a temperature, the constant that fits best, so that °C and K agree; for a flux, the steady one.
 
         The guess is all that is known of the time before the record. A record that starts flat at its
@@ -203,13 +216,6 @@ class HeatProblem(LinearOperator):
             return self.entries(self._resting if self.unknown == "flux" else self._initial)
         used = ~np.isnan(measured)
         unit, changes = multiply(self.matrix, 1.0 * self._in_front), measured - self.background
-        behind = 0.0
-        if self._parts > 1:
-            # Heat may pass through all the time. The two constants that fit best tell how much.
-            units = np.column_stack([unit, multiply(self.matrix, 1.0 * ~self._in_front)])
-            sums = total(self.comm, units[used].T @ np.column_stack([units, changes])[used])
-            behind = np.linalg.lstsq(sums[:, :2], sums[:, 2], 1e-12)[0][1]
-            changes = changes - behind * units[:, 1]
         overlap, square = total(self.comm, np.array([unit[used] @ changes[used], unit[used] @ unit[used]]))
         if not square > 0:
             return 0.0
@@ -217,9 +223,15 @@ class HeatProblem(LinearOperator):
         levels = self.range.gather(changes / np.where(unit > 0, unit, np.nan)).reshape(-1, sensors)[:, self._nearest]
         start, first = resting_level(self.seconds, levels, self.response_time), self.seconds.min()
         if start is None:
-            return self.entries(mean) + behind * ~self._in_front if self._parts > 1 else mean
+            return mean if self._parts == 1 else self._steady_guess(unit, changes)
         scale = max(self.response_time, self._step)
         return self.entries(lambda t: mean + (start - mean) * np.exp(-(t - first).clip(0) / scale))
+
+    def _steady_guess(self, unit: Array, changes: Array) -> Array:
+        """Heat may pass through the body all the time. The two constants that fit best tell how much."""
+        units, used = np.column_stack([unit, multiply(self.matrix, 1.0 * ~self._in_front)]), ~np.isnan(changes)
+        sums = total(self.comm, units[used].T @ np.column_stack([units, changes])[used])
+        return np.where(self._in_front, *np.linalg.lstsq(sums[:, :2], sums[:, 2], 1e-12)[0])
 
     def declared(self) -> Mapping[str, Any]:
         return dict.fromkeys([self.unknown, "back"]) if self._parts > 1 else {}
@@ -280,16 +292,3 @@ class HeatProblem(LinearOperator):
 
     def export(self, result: FitRecord) -> Export:
         return export_histories(self, result)
-
-
-def _back_scales(front: Response, back: Response, step: float, duration: float) -> tuple[float, float]:
-    """The flux that acts as strongly as a unit at the surface, so that one prior serves both; and its response time."""
-    slow = np.array([1 / duration])
-    strengths = np.column_stack([front.transfer(slow)[0], back.transfer(slow)[0]])
-    if len(np.unique((strengths / np.abs(strengths).max(axis=0).clip(1e-300)).round(9), axis=0)) < 2:
-        raise InputError(
-            "a second unknown needs sensors at two or more depths, since one cannot tell the sides apart; "
-            "add a sensor, or give the far side's condition"
-        )
-    time = float(response_times(back, step, duration)[strengths[:, 1].argmax()])
-    return float(strengths[:, 0].max() / strengths[:, 1].max().clip(1e-300)), time

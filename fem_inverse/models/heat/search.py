@@ -17,14 +17,20 @@ from fem_inverse.models.heat.prediction import Prediction, Record
 from fem_inverse.models.heat.regression import Regression
 from fem_inverse.models.heat.response import HalfSpaceResponse
 
+# A number counts once it is this many deviations from zero.
+SHOWN = 2.0
 # The scan and the last steps work on at most about this many rows.
 _SCANNED_ROWS, _MOST_ROWS = 2000, 50_000
 # Heat may take from this many steps to this many lengths of the record to cross the sensors.
 _QUICKEST, _SLOWEST = 0.003, 30.0
-# A wave that is one period later looks the same. So a later start must fit clearly better than an earlier one.
-_PECLET_STARTS, _CLEARLY = (0.0, 4.0, -4.0, 20.0), 0.7
+# A wave that is one period later looks the same. So a smaller diffusivity must fit clearly better than a larger.
+_PECLET_STARTS, _CLEARLY = (0.0, 4.0, -4.0, 20.0, -20.0), 0.7
 # A diffusivity whose logarithm has a larger deviation is no answer.
 _VAGUEST = 0.5
+# At these distances from that logarithm, other values count if they fit within so many deviations.
+_SHIFTS, _NEARLY = (0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 6.0), 3.0
+# In deviations of the noise, the least that a prediction must explain.
+_LEAST_SIGNAL = 7.0
 # The residuals' size as a share of the signal's, until they are known.
 _FIRST_NOISE = 1e-3
 # So many crossing times ago, the ground counts as having been at its mean, unless so many deviations speak against it.
@@ -87,6 +93,7 @@ class Found:
     misfit: float
     at_rest: bool
     is_drifting: bool
+    has_offset: bool
 
 
 def search(column: Column, record: Record, at_rest: bool) -> Found:
@@ -101,25 +108,31 @@ def search(column: Column, record: Record, at_rest: bool) -> Found:
     for _ in range(2):
         noise = max(column.regression(fine, noise, point).noise(), 1e-7 * fine.spread)
         point = _refined(column, fine, noise, point, box) if column.free.any() else point
-    numbers, misfit = _with_deviations(column, fine, noise, point)
+    numbers, misfit, has_offset = _with_deviations(column, fine, noise, point)
     value, deviation = numbers["diffusivity"]
+    if column.diffusivity is None:
+        deviation = max(deviation, value * _doubt(column, fine, noise, point, box))
+        numbers["diffusivity"] = value, deviation
+    followers = np.ma.masked_array(fine.record.values[:, record.leaders :], ~fine.record.valid)
+    explained = followers.count() * (followers.var(axis=0).mean() - misfit**2)
+    if column.free.any() and explained < (_LEAST_SIGNAL * noise) ** 2:
+        raise InputError(
+            "the deeper readings do not follow the others by more than their noise, so they give no estimate; check "
+            "the columns and the depths, or use sensors that are closer together and nearer to the surface"
+        )
     at_end = np.abs(point - box).min(axis=0) < 0.01 * np.ptp(box, axis=0)
     if column.diffusivity is None and (at_end[0] or not deviation < _VAGUEST * value):
-        how = (
-            "the deeper sensor does not lag behind"
-            if point[0] < np.log(record.step)
-            else "the sensors do not move alike"
-        )
+        how = "the deeper sensor hardly lags" if at_end[0] and point[0] < box[:, 0].mean() else "many values fit alike"
         raise InputError(
-            f"the readings do not determine the diffusivity, since {how} clearly enough; check the depths and their "
-            "order, use a record in which the temperature changes more, or give the diffusivity"
+            f"the readings do not determine the diffusivity, since {how}; check the depths and their "
+            "order, use a record that starts at rest or that rises and falls, or give the diffusivity"
         )
     if column.velocity is None and at_end[1]:
         raise InputError("the readings do not determine the velocity; check the depths and their order, or give it")
     if level is not None and column.depths is not None:
         # An offset that came later is no steady gradient.
         numbers["gradient"] = (0.0, float(np.ptp(record.values[0])) / column.reach or numbers["gradient"][1])
-    return Found(numbers, misfit, level is not None, noise > 2 * misfit)
+    return Found(numbers, misfit, level is not None, noise > 2 * misfit, has_offset and level is None)
 
 
 def _misfits(column: Column, prediction: Prediction, noise: float, point: Array) -> Array:
@@ -128,10 +141,12 @@ def _misfits(column: Column, prediction: Prediction, noise: float, point: Array)
     return np.r_[fit.residuals(coefficients)[fit.valid], fit.ties * coefficients] / prediction.spread
 
 
-def _scanned(column: Column, prediction: Prediction, noise: float, box: Array) -> Array:
-    def cost(point: Array) -> float:
-        return float(np.sum(_misfits(column, prediction, noise, point) ** 2))
+def _cost(column: Column, prediction: Prediction, noise: float, point: Array) -> float:
+    return float(np.sum(_misfits(column, prediction, noise, point) ** 2))
 
+
+def _scanned(column: Column, prediction: Prediction, noise: float, box: Array) -> Array:
+    cost = partial(_cost, column, prediction, noise)
     times = np.arange(box[0, 0], box[1, 0], 0.5) if column.diffusivity is None else [box[:, 0].mean()]
     starts = [
         min((np.array([time, peclet]) for time in times), key=cost)
@@ -139,7 +154,15 @@ def _scanned(column: Column, prediction: Prediction, noise: float, box: Array) -
     ]
     points = [_refined(column, prediction, noise, start, box) for start in starts]
     costs = np.array([*map(cost, points)])
-    return points[int(np.argmax(_CLEARLY * costs <= costs.min()))]
+    return min(np.array(points)[_CLEARLY * costs <= costs.min()], key=lambda point: point[0])
+
+
+def _doubt(column: Column, prediction: Prediction, noise: float, point: Array, box: Array) -> float:
+    """The least deviation of the diffusivity's logarithm that covers the distant values which fit nearly as well."""
+    shifts = [shift for size in _SHIFTS for shift in (-size, size) if box[0, 0] < point[0] + shift < box[1, 0]]
+    best, *others = (_cost(column, prediction, noise, point + np.array([shift, 0])) for shift in (0, *shifts))
+    losses = (np.array(others) - best) * (prediction.spread / noise) ** 2
+    return float(np.max((losses < _NEARLY**2) * np.abs(shifts) / np.sqrt(losses.clip(1)), initial=0.0))
 
 
 def _refined(column: Column, prediction: Prediction, noise: float, point: Array, box: Array) -> Array:
@@ -156,7 +179,7 @@ def _refined(column: Column, prediction: Prediction, noise: float, point: Array,
         diff_step=1e-6,
         xtol=1e-8,
         ftol=1e-10,
-        gtol=None,
+        gtol=1e-15,
         max_nfev=40,
     )
     return moved(found.x)
@@ -164,7 +187,8 @@ def _refined(column: Column, prediction: Prediction, noise: float, point: Array,
 
 def _with_deviations(
     column: Column, prediction: Prediction, noise: float, point: Array
-) -> tuple[dict[str, tuple[float, float]], float]:
+) -> tuple[dict[str, tuple[float, float]], float, bool]:
+    """Also the residuals' RMS, and whether the sensors show an offset that the gradient accounts for."""
     fit = column.regression(prediction, noise, point)
     coefficients, steps = fit.coefficients(), 1e-4 * np.eye(2)[column.free]
 
@@ -181,20 +205,22 @@ def _with_deviations(
         quantities[:2, place] = slope(lambda at: np.array(column.numbers(at)), step)
     deviations = whole.deviations(quantities, np.array([True, True, False]))
     # Offsets that lie on no steady profile show how far the sensors' own may mislead.
-    if len(others := coefficients[1 : fit.valid.shape[1]]):
-        deviations[2] = np.hypot(deviations[2], np.sqrt(np.mean(others**2)))
-    gradient = coefficients[0]
+    others = coefficients[1 : fit.valid.shape[1]]
+    scatter = np.sqrt(others @ others / max(len(others), 1))
+    deviations[2] = np.hypot(deviations[2], scatter)
+    gradient, least = coefficients[0], deviations[2]
     if column.depths is not None and len(prediction.ages):
         # Ground that was warmer long ago looks much like a gradient. The fit of the history takes it to have been at
         # its mean, so the gradient does too if it can, and its deviation covers the difference.
         is_old = prediction.ages > _LONG_AGO * column.reach**2 / column.numbers(point)[0]
         kept = ~np.r_[np.zeros(fit.valid.shape[1], bool), is_old]
-        plain = replace(fit, columns=fit.columns[..., kept], ties=fit.ties[kept]).coefficients()[0]
-        if abs(plain - gradient) < _AGAINST * deviations[2]:
-            gradient, deviations[2] = plain, np.hypot(deviations[2], plain - gradient)
+        plain = replace(fit, columns=fit.columns[..., kept], ties=fit.ties[kept])
+        if abs(change := plain.coefficients()[0] - gradient) < _AGAINST * least:
+            gradient, deviations[2] = gradient + change, np.hypot(least, change)
+            least = np.hypot(plain.deviations(np.eye(kept.sum())[:1], np.zeros(1))[0], scatter)
     values = (*column.numbers(point), gradient)
     numbers = {
         name: (float(value), float(deviation))
         for name, value, deviation in zip(("diffusivity", "velocity", "gradient"), values, deviations, strict=True)
     }
-    return numbers, float(np.sqrt(np.mean(fit.residuals(coefficients)[fit.valid] ** 2)))
+    return numbers, float(np.sqrt(np.mean(fit.residuals(coefficients)[fit.valid] ** 2))), abs(gradient) > SHOWN * least
