@@ -57,16 +57,27 @@ def show_points(page: Page, export: Export, readings: Readings, summary: dict[st
             f"The {_EXCESS} tells how much worse the fit gets if a source is moved to a place, with the best rate "
             f"there. It is {view.maps.level:.1f} at the rim of the 95% confidence region. map.csv has the numbers."
         )
-    if (state := _state(export.view, view)) is not None:
-        show_unknowns(page, state, readings, {})
+    if (state := state_view(export)) is not None:
+        places = [*readings.positions[readings.used], *(each["position"] for each in sources)]
+        box = _cropped(view, np.array(places)) if readings.positions.shape[1] == len(view.axes) else view.box
+        show_unknowns(page, replace(state, box=box), readings, {})
 
 
 def _spelled(value: float, deviation: float) -> str:
     return with_error(value, deviation) if deviation else f"{value:.10g}"
 
 
-def _state(own: Any, view: PointsView) -> UnknownsView | None:
+def _cropped(view: PointsView, places: Array) -> Array:
+    """The mesh's box; but along an axis on which these places fill little of it, only their surroundings."""
+    low, high = places.min(axis=0), places.max(axis=0)
+    near = np.clip([low - 3 * (high - low), high + 3 * (high - low)], *view.box)
+    return np.where(high - low > 1e-6 * np.ptp(view.box, axis=0), near, view.box)
+
+
+def state_view(export: Export) -> UnknownsView | None:
     """The model's own view, without the field that stands for the sources."""
+    own, view = export.view, export.points
+    assert view is not None
     if isinstance(own, UnknownsView):
         return replace(own, unknowns=[])
     if not isinstance(own, MeshView):
@@ -111,7 +122,8 @@ def _overview(view: PointsView, positions: Array, sensors: Array) -> Figure:
         figure = new_figure(10.5, 3.2)
         _curve(figure.subplots(), view, parts[0], positions)
         return figure
-    width, height = np.ptp(view.box[:, :2], axis=0)
+    box = _cropped(view, np.vstack([sensors, *(part.points[:, :-1] for part in parts)]))
+    width, height = np.ptp(box[:, :2], axis=0)
     has_curve = len(parts) == 1 and _is_slender(view, parts[0])
     tall = 3.9 if len(parts) > 1 else float(np.clip(8 * height / width + 1.2, 3.0, 6.0))
     figure = new_figure(10.5, tall + 2.6 * has_curve)
@@ -126,9 +138,9 @@ def _overview(view: PointsView, positions: Array, sensors: Array) -> Figure:
         axes.plot(*positions[:, kept].T, **_STAR)
         for number, position in enumerate(positions[:, kept] if len(positions) > 1 else (), 1):
             axes.annotate(str(number), position, (7, 5), textcoords="offset points", color="C3", weight="bold")
-        low, high = view.box[:, kept] + 0.03 * np.ptp(view.box[:, kept], axis=0) * [[-1], [1]]
+        low, high = box[:, kept] + 0.03 * np.ptp(box[:, kept], axis=0) * [[-1], [1]]
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-        frame(axes, view.box[:, kept], "".join(view.axes[axis] for axis in kept))
+        frame(axes, box[:, kept], "".join(view.axes[axis] for axis in kept))
         if len(parts) > 1:
             (normal,) = {0, 1, 2} - {*kept}
             axes.set_title(f"At {view.axes[normal]} = {positions[0, normal]:.7g}", fontsize=10)
@@ -173,7 +185,8 @@ def _curve(axes: Axes, view: PointsView, part: Pieces, positions: Array) -> None
     axes.plot(positions[:, axis], 0 * positions[:, axis], **_STAR)
     axes.set(xlabel=view.axes[axis], ylabel=_EXCESS)
     if points[:, 1].max() > 10 * level:
-        axes.set_yscale("symlog", linthresh=10.0)
+        axes.set_yscale("function", functions=(lambda y: np.arcsinh(y / 3), lambda y: 3 * np.sinh(y)))
+        axes.set_yticks([0, *10 ** np.arange(1, np.log10(points[:, 1].max()))])
     axes.autoscale_view()
     axes.set_ylim(bottom=min(points[:, 1].min(), 0.0) - 1.5)
     axes.ticklabel_format(axis="x", useOffset=False, scilimits=(-4, 8))
@@ -189,4 +202,4 @@ def _close_up(axes: Axes, view: PointsView, part: Pieces, position: Array) -> No
         axes.set(xlabel=view.axes[kept[0]], ylabel=view.axes[kept[1]])
         axes.margins(0)
         axes.ticklabel_format(useOffset=False, scilimits=(-4, 8))
-    axes.xaxis.set_major_locator(MaxNLocator(3))
+    axes.xaxis.set_major_locator(MaxNLocator(4))

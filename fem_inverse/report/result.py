@@ -13,7 +13,7 @@ from fem_inverse.report.images import show_images, sinogram_figure
 from fem_inverse.report.interface import interface_figure
 from fem_inverse.report.maps import field_figure
 from fem_inverse.report.page import Page, new_figure
-from fem_inverse.report.points import show_points
+from fem_inverse.report.points import show_points, state_view
 from fem_inverse.report.residuals import show_residuals
 from fem_inverse.report.series import history_figure
 from fem_inverse.report.uncertainty import show_candidates, show_deviation, show_intervals
@@ -104,8 +104,8 @@ def result_page(export: Export, readings: Readings, summary: dict[str, Any], set
     page.heading("Fit and residuals")
     if isinstance(export.view, ImageView):
         page.figure(sinogram_figure(export.view, readings.measured, readings.fitted), "Measured and fitted counts")
-    elif isinstance(export.view, UnknownsView):
-        show_residuals(page, export.view, readings)
+    elif isinstance(view := state_view(export) if export.points else export.view, UnknownsView):
+        show_residuals(page, view, readings)
     else:
         page.figure(fit_figure(readings, export.view), "Fitted against measured values, and the residuals")
 

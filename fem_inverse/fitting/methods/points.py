@@ -97,9 +97,7 @@ class Points(Method):
 
     def _rates(self, places: Places, signal: Array) -> Rates:
         if not places.sensitivity > 0:
-            raise InputError(
-                "no sensor would notice a source in the region; check it, the flow and the boundary values"
-            )
+            raise InputError("no sensor would notice a source in the region; check it and the boundary values")
         upper = np.inf if self.upper is None else self.upper
         lower = self.lower if self.lower is not None else 0.0 if upper > 0 else -np.inf
         return Rates(lower, upper, _USUAL * (float(np.linalg.norm(signal)) or 1.0) / places.sensitivity)
@@ -124,6 +122,8 @@ class Points(Method):
                 f"The residuals are {level / noise:.3g} times the stated errors, so the deviations were widened by as "
                 "much. There may be more sources, or the model may be off."
             )
+        if best.has_outlier:
+            warnings.append("A reading or two are missed by far more than the rest; see fit.csv, or try the fit huber.")
         likeliest = noise**2 if noise else max(best.sources.misfit / len(loss.low), best.descent.least_variance)
         details = {
             "method": self.name,

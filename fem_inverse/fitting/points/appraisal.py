@@ -7,7 +7,7 @@ from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from fem_inverse.core.arrays import Array
 from fem_inverse.solvers.points.descent import Descent, Sources
@@ -17,7 +17,9 @@ from fem_inverse.solvers.points.places import Places, Spot
 ANYWHERE, _ANY_RATE = 12**-0.5, 3.0
 # Residuals that chance would leave less often than this exceed the given noise.
 _TOO_RARE = 0.02
-_SILENT = 0.03
+_FEWEST_FOR_OUTLIERS = 10
+# A reading below this share of the noise is silent, and one that costs this much in χ² is a gross error.
+_SILENT, _GROSS = 0.03, 16.0
 # The error of a mesh that gives no means to estimate it, and the least of any mesh, as shares of the readings.
 _UNKNOWN_ERROR, _LEAST_ERROR = 1e-2, 1e-3
 # The elements err by about this share of what one polynomial misses on the cells around them, over their degree.
@@ -97,11 +99,23 @@ class Appraisal:
         factor = special.stdtrit(max(self.freedom, 1.0), special.ndtr(2.0)) / 2 if self.is_estimated else 1.0
         return self.variance * float(factor) ** 2
 
+    @property
+    def has_outlier(self) -> bool:
+        """Whether a least-squares fit misses one or two readings by far more than the others."""
+        squares, freedom = np.sort(self.residuals**2), self.freedom
+        if self.descent.loss.threshold is not None or freedom < _FEWEST_FOR_OUTLIERS:
+            return False
+        rest = max(squares[:-2].sum() / (freedom - 2), self.descent.least_variance)
+        return bool(squares[-1] > 36 * (rest + (2 * self.mesh_errors[np.abs(self.residuals).argmax()]) ** 2))
+
     def deviance(self, variance: float) -> float:
         """−2·log likelihood, but for a constant. It compares any kinds of error."""
         loss = self.descent.loss
         scales = loss.scales(loss.measured)[loss.is_exact]
-        return self.sources.misfit / variance + float(np.log(variance * scales**2).sum())
+        costs = loss.costs(self.residuals) / variance
+        if loss.threshold is not None:  # a gross error is as unlikely under one kind as under another
+            costs = np.minimum(costs, _GROSS)
+        return float(costs.sum() + np.log(variance * scales**2).sum())
 
     def surprise(self, variance: float) -> float:
         """−2·log evidence, by Laplace's method. A minimum that is narrow, as those beside a sensor are, pays for it."""
@@ -110,17 +124,15 @@ class Appraisal:
 
     def deviations(self) -> tuple[Array, Array]:
         """From the noise, and from the mesh, to first order. A row for each source: its rate, and then its axes."""
-        (left, sizes, right), variance = self._spectrum, self.cautious_variance
-        gains = (right.T * (sizes / (sizes**2 + variance))) @ left.T
-        of_noise, of_mesh = (
-            (variance / (sizes**2 + variance)) @ right**2,
-            gains**2 @ (self.mesh_errors * self._binding) ** 2,
-        )
-        places = self.descent.places
-        units = self._widths.reshape(len(self.sources), -1) * np.r_[1.0, places.extents * ~places.is_flat]
-        return np.sqrt(of_noise).reshape(units.shape) * units, np.sqrt(of_mesh.clip(None, 1)).reshape(
-            units.shape
-        ) * units
+        (left, sizes, right), variance, extents = self._spectrum, self.cautious_variance, self.descent.places.extents
+        # A source cannot move across the line or the surface that it lies on.
+        along = [spot.inverse @ ((spot.corners[1:] - spot.corners[0]) / extents) for spot in self.sources.spots]
+        modes = linalg.block_diag(*(block for each in along for block in (1.0, each))) @ right.T
+        gains = (modes * (sizes / (sizes**2 + variance))) @ left.T
+        of_noise = np.sqrt(modes**2 @ (variance / (sizes**2 + variance)))
+        of_mesh = np.sqrt(gains**2 @ (self.mesh_errors * self._binding) ** 2).clip(None, 1)
+        units = self._widths.reshape(len(self.sources), -1) * np.r_[1.0, extents * ~self.descent.places.is_flat]
+        return of_noise.reshape(units.shape) * units, of_mesh.reshape(units.shape) * units
 
     @cached_property
     def mesh_errors(self) -> Array:

@@ -79,7 +79,9 @@ class Spread:
         (of_noise, of_mesh), places = self._fit.best.deviations(), self._descent.places
         for row, good, spot in zip(of_noise, self._good, self._sources.spots, strict=True):
             reach = np.abs(good[good[:, -2] <= _TWO_DEVIATIONS] - good[0]).max(axis=0)
-            row[1:] = np.maximum(np.minimum(row[1:], reach[:-2] + spot.cell_size), reach[:-2] / 2) * ~places.is_flat
+            row[1:] = (
+                np.maximum(np.minimum(row[1:], (reach[:-2] + spot.cell_size) / 2), reach[:-2] / 2) * ~places.is_flat
+            )
             row[0] = max(row[0], reach[-1] / 2)
         return np.hypot(of_noise, of_mesh)
 

@@ -17,6 +17,7 @@ _ROUGH, _FINE = 0.02, 1e-9
 _MOST_STRIDES, _MOST_STEPS = 40, 150
 # A row of this weight holds a rate at its bound.
 _FIRMLY = 1e6
+_ROUNDING = 1e-11
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,8 @@ class Descent:
         least, most = np.sort(np.outer(signs, [self.rates.lower, self.rates.upper])).clip(0).T
         unit, rows, values = np.sqrt(wanted @ wanted) or 1.0, matrix / norms, wanted
         for _ in range(count + 1):
-            sizes = nnls(rows, values / unit, maxiter=100 * len(norms))[0] * unit / norms
+            sizes = nnls(rows, values / unit, maxiter=100 * len(norms))[0]
+            sizes *= (sizes > _ROUNDING) * unit / norms
             totals = sums @ sizes
             if not (is_out := (totals < least * (1 - 1e-6)) | (totals > most * (1 + 1e-6))).any():
                 break
