@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from fem_inverse.core.between import Between
     from fem_inverse.core.block_space import BlockSpace
     from fem_inverse.core.history_space import TimeSeries
-    from fem_inverse.fem.wells import Wells
     from fem_inverse.core.operator import LinearOperator, Operator
     from fem_inverse.core.space import Space
     from fem_inverse.core.sparse import Penalty
@@ -30,6 +29,7 @@ if TYPE_CHECKING:
     from fem_inverse.fem.domain import Domain
     from fem_inverse.fem.lagrange import LagrangeSpace
     from fem_inverse.fem.measures import over
+    from fem_inverse.fem.wells import Wells
     from fem_inverse.fitting.data_terms import Huber
     from fem_inverse.fitting.fits import fit, fit_em, fit_flow, fit_l2, fit_linf, fit_nonlinear
     from fem_inverse.fitting.result import Result
@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     from fem_inverse.models.gravity.problem import GravityProblem
     from fem_inverse.models.gravity.regional import WithRegional
     from fem_inverse.models.heat.bodies import HalfSpace, Solid, Wall
+    from fem_inverse.models.heat.estimate import BodyEstimate, estimate_body
     from fem_inverse.models.heat.problem import HeatProblem
     from fem_inverse.models.pde import PDEProblem
     from fem_inverse.models.source import SourceProblem
@@ -58,6 +59,7 @@ if TYPE_CHECKING:
     from fem_inverse.models.synthetic import simulate
     from fem_inverse.models.transient import TransientProblem
     from fem_inverse.models.unknowns import Field, History, Scalar
+    from fem_inverse.pipelines.points import fit_points
     from fem_inverse.pipelines.spect import estimate_attenuation
     from fem_inverse.priors.h1 import H1
     from fem_inverse.priors.l1 import L1
@@ -80,6 +82,7 @@ __all__ = [
     "BilinearSpectProblem",
     "BlindDeconvolution",
     "BlockSpace",
+    "BodyEstimate",
     "Caution",
     "CheckFailed",
     "CoefficientProblem",
@@ -120,12 +123,12 @@ __all__ = [
     "SpectProblem",
     "TableSpace",
     "TimeSeries",
-    "Wells",
     "TotalVariation",
     "TransientProblem",
     "TwoVariables",
     "Wall",
     "Weighted",
+    "Wells",
     "WithRegional",
     "__version__",
     "as_operator",
@@ -133,12 +136,14 @@ __all__ = [
     "check_derivative",
     "checkpointing",
     "estimate_attenuation",
+    "estimate_body",
     "fit",
     "fit_em",
     "fit_flow",
     "fit_l2",
     "fit_linf",
     "fit_nonlinear",
+    "fit_points",
     "guaranteed_interval",
     "laplace",
     "over",
@@ -181,6 +186,7 @@ _HOMES = {
     "models.feigenbaum": ("Feigenbaum",),
     "models.gravity.problem": ("GravityProblem",),
     "models.gravity.regional": ("WithRegional",),
+    "models.heat.estimate": ("BodyEstimate", "estimate_body"),
     "models.heat.bodies": ("HalfSpace", "Solid", "Wall"),
     "models.heat.problem": ("HeatProblem",),
     "fem.measures": ("over",),
@@ -194,6 +200,7 @@ _HOMES = {
     "models.spect.joint": ("BilinearSpectProblem", "JointSpectProblem"),
     "models.spect.problem": ("SpectProblem",),
     "models.spect.quantify": ("quantify",),
+    "pipelines.points": ("fit_points",),
     "pipelines.spect": ("estimate_attenuation",),
     "priors.h1": ("H1",),
     "priors.l1": ("L1",),

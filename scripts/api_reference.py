@@ -16,7 +16,7 @@ Import each name from `fem_inverse`. Every rank must make a call that is marked 
 SECTIONS = {
     "Reading files": ("io.mesh", "io.sensors", "io.site", "io.logs", "io.nuclear", "fem.domain", "records.scan"),
     "Checks and errors": ("models.checks", "core.errors"),
-    "Models": ("models", "fem.measures", "pipelines"),
+    "Models": ("models", "fem.measures", "fem.wells", "pipelines"),
     "Fits and results": ("fitting", "solvers", "io.checkpoint"),
     "Priors": ("priors", "core.sparse"),
     "Uncertainty": ("uncertainty",),

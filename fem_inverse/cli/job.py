@@ -135,7 +135,7 @@ class Job:
 
     def solved(self, fit: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
         """The result, or the last iterate if the solver stops short."""
-        options |= {"prior": "auto"} if self.settings.get("prior") == "auto" else {}
+        options |= {"prior": "auto"} if self.settings.get("prior") == "auto" and not self.settings.get("points") else {}
         try:
             return fit(*arguments, **options)
         except NotConverged as failure:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
-import dolfinx
 import numpy as np
 
 from fem_inverse.cli.answers import rate_unit, tell_of_source, tell_of_storage
@@ -14,11 +14,13 @@ from fem_inverse.cli.storage_search import likeliest_storage, usual_storage
 from fem_inverse.cli.survey import Survey, noise_warnings, read_survey
 from fem_inverse.cli.uncertainty import assess, candidates_of
 from fem_inverse.core.arrays import Array
+from fem_inverse.fem.spaces import coefficient
 from fem_inverse.fitting.result import Result
 from fem_inverse.models.site_in_time import STORAGE
 from fem_inverse.models.source import SourceProblem
 from fem_inverse.models.source_forms import SOURCE, SourceExperiments, SourceInTime
 from fem_inverse.models.unknowns import Scalar
+from fem_inverse.pipelines.points import fit_points, sentences
 
 Model = SourceProblem | SourceExperiments | SourceInTime
 
@@ -41,9 +43,12 @@ def run(job: Job) -> None:
         kind_of_model, options["storage"] = SourceInTime, _storage(job, survey, conditions, options)
     with kind_of_model(domain, layout.points, **options) as model:
         model.experiment_names = layout.names
-        result = _points(job, survey, model, options) if settings["points"] else _field(job, survey, model)
-        if layout.times is not None and STORAGE not in result.details:
-            tell_of_storage(result, options["storage"], result.details.get("numbers", {}).get(STORAGE))
+        if settings["points"]:
+            result, found = _points(job, survey, model, options.get(STORAGE))
+        else:
+            result = _field(job, survey, model)
+            found = result.details.get("numbers", {}).get(STORAGE)
+        tell_of_storage(result, options.get(STORAGE), found)
         job.finish(result, [survey.site.sensors.name], layout.lines, survey.facts)
 
 
@@ -51,20 +56,18 @@ def _storage(job: Job, survey: Survey, conditions: Conditions, options: dict[str
     if job.settings["storage"] != "auto":
         return 1.0 if (given := conditions.storage()) is None else given
     usual = usual_storage(survey, options)
-    return (
-        dolfinx.fem.Constant(survey.site.domain.mesh, usual) if job.settings["points"] else Scalar(usual, positive=True)
-    )
+    return coefficient(survey.site.domain, STORAGE, usual) if job.settings["points"] else Scalar(usual, positive=True)
 
 
-def _points(job: Job, survey: Survey, model: Model, options: dict[str, Any]) -> Result:
-    from fem_inverse.cli.points import fit_sources  # late: SciPy takes a while
-
-    def search() -> Result:
-        return fit_sources(job, model, survey.layout.readings, survey.layout.errors, survey.length, rate_unit(survey))
-
-    result = likeliest_storage(search, options["storage"]) if job.settings["storage"] == "auto" else search()
+def _points(job: Job, survey: Survey, model: Model, storage: Any) -> tuple[Result, Any]:
+    """Also the storage with its error, if that was sought."""
+    layout, options = survey.layout, job.chosen("region", "noise", "lower", "upper")
+    options |= {"errors": layout.errors, "term": job.settings["fit"]}
+    search = partial(job.solved, fit_points, model, layout.readings, job.settings["points"], **options)
+    result, found = likeliest_storage(search, storage) if job.settings["storage"] == "auto" else (search(), None)
+    result.details["answer"] = sentences(result, survey.length, rate_unit(survey))
     result.warnings[:0] = survey.warnings
-    return result
+    return result, found
 
 
 def _field(job: Job, survey: Survey, model: Model) -> Result:

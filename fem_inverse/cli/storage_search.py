@@ -6,10 +6,8 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-import dolfinx
 import numpy as np
 
-from fem_inverse.cli.answers import tell_of_storage
 from fem_inverse.cli.survey import Survey
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.parallel import largest
@@ -33,8 +31,8 @@ def usual_storage(survey: Survey, options: dict[str, Any]) -> float:
     return float(np.median(times[times > 0]) * (4 * diffusion / length**2 + speed / length))
 
 
-def likeliest_storage(search: Callable[[], Result], storage: dolfinx.fem.Constant) -> Result:
-    """The sources' errors then include what the storage's own error does to them."""
+def likeliest_storage(search: Callable[[], Result], storage: Any) -> tuple[Result, dict[str, float]]:
+    """`storage` is the model's constant. The sources' errors then include what the storage's own error does to them."""
     from scipy.optimize import minimize_scalar  # late: SciPy takes a while
 
     def fitted(logarithm: float) -> Result:
@@ -44,7 +42,7 @@ def likeliest_storage(search: Callable[[], Result], storage: dolfinx.fem.Constan
     @cache
     def facts(logarithm: float) -> tuple[float, list[dict[str, Any]]]:
         details = fitted(logarithm).details
-        return details["deviance"], details["sources"]
+        return -2 * details["log_likelihood"], details["sources"]
 
     def deviance(logarithm: float) -> float:
         return facts(float(logarithm))[0]
@@ -71,5 +69,4 @@ def likeliest_storage(search: Callable[[], Result], storage: dolfinx.fem.Constan
             moved = np.subtract(above[name], below[name]) / 2 * spread / nudge
             source[f"{name}_deviation"] = np.hypot(source[f"{name}_deviation"], moved).tolist()
     value = float(np.exp(best))
-    tell_of_storage(result, None, {"value": value, "deviation": value * spread if spread < _STRIDE else np.inf})
-    return result
+    return result, {"value": value, "deviation": value * spread if spread < _STRIDE else np.inf}

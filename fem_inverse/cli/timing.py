@@ -21,6 +21,8 @@ from fem_inverse.io.wells import WellTable
 
 # Readings that all come this many of their own spans after the start were probably counted from another one.
 _LATE = 5
+# Where the usual names of units differ from a driller's. Elsewhere a gal is one of gravity.
+_VOLUMES = {"gals?$": "gallon", "^(m3|cbm|cu ?m)$": "m3", "^(ft3|cu ?ft)$": "ft3", "^bbls?$": "oil_barrel"}
 
 
 @dataclass
@@ -110,8 +112,9 @@ def _convert_rates(timing: Timing, wells: WellTable, reading: str, length: str) 
     """A volume becomes the readings' unit times an area, so that a conductivity is in the mesh's lengths."""
     per_length = 1.0
     scale, timing.amount = seconds_in(timing.unit) / seconds_in(wells.per) if wells.per else 1.0, wells.amount
-    # Elsewhere a gal is a unit of gravity.
-    volume = re.sub(r"(?i)gals?$", "gallon", wells.amount.replace("^", "").replace("**", ""))
+    volume = wells.amount.replace("^", "").replace("**", "")
+    for spelling, meant in _VOLUMES.items():
+        volume = re.sub(spelling, meant, volume, flags=re.IGNORECASE)
     if volume and conversion(volume, "m3"):
         is_head = bool(reading and conversion(reading, "m"))
         stated = next((unit for unit in ("ft", "cm") if volume == f"{unit}3"), "m")

@@ -23,15 +23,18 @@ class Tabulation:
     Args:
         forward, backward: The map from `source` to `target`, and its transpose, for blocks.
         per_column: What each column of a block adds to the cost, as a share of a product with no column.
+        parts: Into how many the target falls. The transpose of one entry takes the work of only its own.
     """
 
-    def __init__(self, source: Space, target: Space, forward: BlockMap, backward: BlockMap, per_column: float) -> None:
+    def __init__(
+        self, source: Space, target: Space, forward: BlockMap, backward: BlockMap, per_column: float, parts: int = 1
+    ) -> None:
         self._spaces, self._maps, self._per_column = (source, target), (forward, backward), per_column
         # The table has a column for each entry of the smaller space.
         self._side = int(target.size < source.size)
         count = self._spaces[self._side].size
         fits = source.size * target.size <= _MOST_NUMBERS
-        self._price = np.ceil(count / _BLOCK) + count * per_column if fits else np.inf
+        self._price = np.ceil(count / _BLOCK) + count * per_column / parts**self._side if fits else np.inf
         self._quick: Callable[[], Array] | None = None
         self.forget()
 

@@ -185,11 +185,20 @@ def _of_pattern(setting: Setting, residual: Array) -> list[str]:
         return []
     from scipy.spatial import KDTree  # late: SciPy takes a while
 
-    table = space.gather(residual).reshape(len(space.places), -1)
-    nearest = on_root(space.comm, lambda: KDTree(space.places).query(space.places, 2)[1])
-    others = np.where(nearest[:, 1] == np.arange(len(table)), nearest[:, 0], nearest[:, 1])
+    table, used = (space.gather(each).reshape(len(space.places), -1) for each in (residual, setting.used))
+
+    def overlap() -> float:
+        """Each column has the neighbours of its own readings."""
+        found, (masks, kinds) = 0.0, np.unique(used.T, axis=0, return_inverse=True)
+        for kind, rows in enumerate(masks.astype(bool)):
+            if rows.sum() > 1:
+                places, part = space.places[rows], table[rows][:, kinds.ravel() == kind]
+                nearest = KDTree(places).query(places, 2)[1]
+                found += np.sum(part * part[np.where(nearest[:, 1] == np.arange(len(part)), *nearest.T)])
+        return found
+
     size = np.sum(table**2)
-    correlation = np.sum(table * table[others]) / size if size > 0 else 0.0
+    correlation = on_root(space.comm, overlap) / size if size > 0 else 0.0
     if correlation <= _PATTERN + 2 / setting.count**0.5:
         return []
     return [

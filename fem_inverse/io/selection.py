@@ -112,7 +112,8 @@ def require_one_quantity(table: Table, points: Array, taken: Sequence[int | None
             if shared:
                 table.warnings.append(
                     f"{table.path.name}: the rows have {len(kinds)} values of {table.label(column)}, and were fitted "
-                    f"together as repeats of one steady state. To fit one of them, give such as {example}."
+                    f"together as repeats of one steady state. To fit one of them, give such as {example}. "
+                    "The commands source and coefficient can also follow them, with --time."
                 )
         elif len(kinds) > 1 and (
             column in quantities or (2 * shared >= len(set(places)) and 2 * len(kinds) <= len(cells))

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import dolfinx
 import numpy as np
 import ufl
 
@@ -79,6 +80,10 @@ class Conducting(FormModel):
         if self.zones is not None:
             return self.zones.coefficient(m)
         return m[CONDUCTIVITY] if isinstance(m, Mapping) else ufl.exp(m)
+
+    def derived(self, x: Array) -> dict[str, dolfinx.fem.Function]:
+        zones = self.zones
+        return {CONDUCTIVITY: zones.function(self.named(x))} if zones and len(zones.names) > 1 else {}
 
     def _form(self, forcing: Forcing, u: Any, stored: Any, m: Any, v: Any) -> ufl.Form:
         slope = ufl.grad(u) if self._shape is None else self._shape * ufl.grad(u)

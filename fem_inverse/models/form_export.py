@@ -139,9 +139,15 @@ def _export(
         if result.deviation is not None:
             files[name]["deviation_of"] = "logarithm" if unknown.logarithmic else "value"
 
+    derived = model.derived(result.solution)
+    for name, function in derived.items() if is_small else ():
+        patches = Patches(geometry, None, [function])
+        views.append(FieldView(name, patches.corners, patches.values, patches.centre))
+
     def write(folder: Path) -> None:
         parts = [*(unknown.frames(keys[name]) for name, unknown in unknowns.items()), states.frames()]
-        count = states.numbers_per_node + sum(unknown.numbers_per_node for unknown in unknowns.values())
+        parts += [((each, 0.0) for name, f in derived.items() for each in ForParaView(f.function_space)(f, name))]
+        count = states.numbers_per_node + len(derived) + sum(unknown.numbers_per_node for unknown in unknowns.values())
         fields.write_frames(geometry.mesh, (frame for part in parts for frame in part), count, folder)
 
     view = UnknownsView(

@@ -17,7 +17,7 @@ from fem_inverse.core.cautions import caution, noting
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.matrices import BlockMap, multiply, shell_matrix
 from fem_inverse.core.operator import Operator
-from fem_inverse.core.parallel import anywhere
+from fem_inverse.core.parallel import anywhere, total
 from fem_inverse.core.tabulation import Tabulation
 from fem_inverse.core.watch import current_call
 from fem_inverse.fem import compat, forms
@@ -30,7 +30,7 @@ from fem_inverse.fem.observation import Observation
 from fem_inverse.fem.quantities import Quantity
 from fem_inverse.fem.spaces import require_degree
 from fem_inverse.fem.variables import Allowance, SymbolicFunction, Variable, among
-from fem_inverse.models.parameters import Parameters, Role, function_space
+from fem_inverse.models.parameters import Gradient, Parameters, Role, function_space
 from fem_inverse.models.unknowns import Field, Unknown
 from fem_inverse.priors.prior import Prior
 
@@ -200,7 +200,8 @@ class FormModel(Operator):
         self.watch = watching(self.geometry.mesh, followed, self._restart)
         shape = (self.range.local_size, self.domain.local_size)
         per_column = total_count(self.space) / _OVERHEAD
-        self._tabulation = table = Tabulation(self.domain, self.range, self._tangent, self._transposed, per_column)
+        maps = self._tangent, self._transposed
+        self._tabulation = table = Tabulation(self.domain, self.range, *maps, per_column, len(self.equations))
         self._matrix = self.own(
             shell_matrix(self.comm, shape, _for_vectors(table.forward), _for_vectors(table.backward))
         )
@@ -254,6 +255,16 @@ class FormModel(Operator):
 
     @abstractmethod
     def _transposed(self, block: Array) -> Array: ...
+
+    def _summed(self, tables: list[Array], pull: Callable[[int, Array, Gradient], None]) -> Array:
+        """The transposed product, from each experiment's part of a block. One reading's row needs only its own."""
+        block = np.zeros((self.domain.local_size, tables[0].shape[-1]))
+        counts = np.array([np.count_nonzero(table, axis=tuple(range(table.ndim - 1))) for table in tables])
+        for k, columns in enumerate(total(self.comm, counts) > 0):
+            if columns.any():
+                pull(k, tables[k][..., columns], gradient := Gradient(self.parameters, int(columns.sum())))
+                block[:, columns] += gradient.block()
+        return block
 
     def __call__(self, x: Any) -> Array:
         """This rank's readings, for a vector such as `result.solution` or a dict from the unknowns' names to values."""
@@ -321,6 +332,10 @@ class FormModel(Operator):
         for equation in self.equations:
             equation.tell_of_imbalance()
         return False
+
+    def derived(self, x: Array) -> dict[str, dolfinx.fem.Function]:
+        """Fields that follow from the unknowns, for the files and the report."""
+        return {}
 
     def declared(self) -> dict[str, Unknown]:
         return {name: each.declared for name, each in self.parameters.each.items()}

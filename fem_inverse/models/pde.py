@@ -169,10 +169,12 @@ class PDEProblem(FormModel):
     def _transposed(self, block: Array) -> Array:
         count, components, width = len(self.equations), self.observation.components, block.shape[1]
         table = block.reshape(-1, count, components, width) if count > 1 else block[:, None, None]
-        gradient = Gradient(self.parameters, width)
-        for k, equation in enumerate(self._each_equation()):
-            gradient.add(self._pulled_back(equation, self._seen, table[:, k].reshape(-1, width)))
-        return gradient.block()
+
+        def pull(k: int, part: Array, gradient: Gradient) -> None:
+            self._state.set(*self._states[k])
+            gradient.add(self._pulled_back(self.equations[k], self._seen, part))
+
+        return self._summed([table[:, k].reshape(-1, width) for k in range(count)], pull)
 
     def _pulled_back(self, equation: Equation, seen: Quantity, block: Array) -> Changes:
         sums: Changes = {}

@@ -26,6 +26,7 @@ class CoefficientInTime(Conducting, SiteInTime):
     """
 
     _guess: tuple[float, float] | None = None
+    _given: tuple[float | None, float | None] = (None, None)
 
     def __init__(self, domain: Domain, points: Array, times: Array, *, storage: Any = None, **options: Any) -> None:
         with self.building():
@@ -40,16 +41,19 @@ class CoefficientInTime(Conducting, SiteInTime):
         """The solvers' vector for these constants."""
         return self.parameters.joined(lambda each: np.log(storage if each.name == STORAGE else conductivity))
 
+    def start_from(self, conductivity: float | None, storage: float | None) -> None:
+        """In place of the rough values that it would take from the readings."""
+        self._given = conductivity, storage
+
     def expect(self, measured: Array, errors: Array) -> None:
-        self._guess = self._guess or self._rough_constants(measured)
+        self.default_guess(measured)
         super().expect(measured, errors)
 
-    def start_from(self, conductivity: float, storage: float) -> None:
-        """In place of the rough values that it would take from the readings."""
-        self._guess = conductivity, storage
-
     def default_guess(self, measured: Array) -> Array:
-        return self.uniform(*(self._guess or self._rough_constants(measured)))
+        if self._guess is None:
+            rough = (1.0, 1.0) if all(self._given) else self._rough_constants(measured)
+            self._guess = self._given[0] or rough[0], self._given[1] or rough[1]
+        return self.default_point()
 
     def default_point(self) -> Array:
         return self.uniform(*(self._guess or (1.0, 1.0)))

@@ -34,6 +34,7 @@ class SiteInTime(TransientProblem):
     """
 
     forcings: list[Forcing]
+    _starts_suddenly = True
 
     def __init__(
         self,

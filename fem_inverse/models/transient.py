@@ -14,7 +14,7 @@ from fem_inverse.core.arrays import Array, as_real
 from fem_inverse.core.cautions import noting
 from fem_inverse.core.errors import InputError, require_positive
 from fem_inverse.core.history_space import HistorySpace
-from fem_inverse.core.parallel import joined, same_everywhere
+from fem_inverse.core.parallel import joined, same_everywhere, total
 from fem_inverse.core.table_space import TableSpace
 from fem_inverse.fem import forms
 from fem_inverse.fem.dirichlet import EVERYWHERE, Dirichlet
@@ -63,10 +63,10 @@ class TransientProblem(FormModel):
         mesh, state, observe, prior, prior_length, degree, solver: As for `PDEProblem`.
     """
 
-    # For subclasses: a constant that is to be t, what else follows t, and whether the start is the steady state.
+    # For subclasses: a constant that is to be t, what else follows t, and what the start is like.
     _clock: dolfinx.fem.Constant | None = None
     _schedules: Sequence[Schedule] = ()
-    _starts_steady = False
+    _starts_steady = _starts_suddenly = False
 
     def __init__(
         self,
@@ -112,7 +112,7 @@ class TransientProblem(FormModel):
         ]
         end = float(self.times.max())
         jumps = distinct_jumps([time for each in self._schedules for time in each.jumps], end)
-        first = TimeGrid.first(self.times, round(max(spans, default=0)), jumps if self._schedules else None)
+        first = TimeGrid.first(self.times, round(max(spans, default=0)), jumps if self._starts_suddenly else None)
         even = None if step is None else TimeGrid.between(jumps, end, require_positive("the step", step), np.zeros(0))
         self._choice = StepChoice(
             self,
@@ -290,27 +290,32 @@ class TransientProblem(FormModel):
         return self._untabled(table)
 
     def _transposed(self, block: Array) -> Array:
-        table, gradient = self._tabled(block), Gradient(self.parameters, width := block.shape[1])
-        self._keep(self._sweeps > 0 or width > 1)
+        table = self._tabled(block)
+        self._keep(self._sweeps > 0 or block.shape[1] > 1)
+        found = self._summed([table[:, k] for k in range(len(self.equations))], self._swept_back)
+        self._sweeps += 1
+        return found
 
-        def read(k: int, end: int) -> Any:
+    def _swept_back(self, experiment: int, table: Array, gradient: Gradient) -> None:
+        stepper, is_read = self._steppers[experiment], total(self.comm, np.count_nonzero(table, axis=(1, 2))) > 0
+        last = max(end for end, (rows, _) in enumerate(self._stencils) if is_read[rows].any())
+
+        def read(end: int) -> Any:
             """What the readings add to the adjoint of the state."""
             (rows, shares), sums = self._stencils[end], Changes()
             if len(rows):
-                self._seen.transposed(np.tensordot(shares, table[rows, k], 1), sums)
+                self._seen.transposed(np.tensordot(shares, table[rows], 1), sums)
                 gradient.add(sums, self._now)
             return sums.get(self._state, 0.0)
 
-        for k, stepper in enumerate(self._steppers):
-            adjoint, sums = np.zeros((len(self._starts[k].fixed), width)), Changes()
-            for step in self._again(k, backwards=True):
+        adjoint, sums = np.zeros((len(self._starts[experiment].fixed), table.shape[2])), Changes()
+        for step in self._again(experiment, backwards=True):
+            if step.number < last:
                 stepper.revisit(step, 1)
-                adjoint = stepper.transposed(step, adjoint + read(k, step.number + 1), gradient.add)
-            self._start(k)
-            self._origin(k).transposed(adjoint + read(k, 0), sums)
-            gradient.add(sums)
-        self._sweeps += 1
-        return gradient.block()
+                adjoint = stepper.transposed(step, adjoint + read(step.number + 1), gradient.add)
+        self._start(experiment)
+        self._origin(experiment).transposed(adjoint + read(0), sums)
+        gradient.add(sums)
 
     def expect(self, measured: Array, errors: Array) -> None:
         # The step is settled now, since nothing may change it while the solvers work.

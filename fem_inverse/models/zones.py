@@ -63,3 +63,8 @@ class Zones:
         if len(self._marks) == 1:
             return m[next(iter(self._marks))]
         return sum(mark * m[key] for key, mark in self._marks.items())
+
+    def function(self, values: Mapping[str, float]) -> dolfinx.fem.Function:
+        function = next(iter(self._marks.values())).copy()
+        function.x.array[:] = sum(mark.x.array * values[key] for key, mark in self._marks.items())
+        return function

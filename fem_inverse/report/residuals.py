@@ -63,8 +63,12 @@ def _places_figure(view: UnknownsView, readings: Readings) -> Figure:
     shown = worst[:: len(worst) // MOST_DOTS + 1][::-1]
     places = np.column_stack([columns[names[axis]][shown] for axis in kept])
     residual_map(axes, places, misses[shown], abs(misses[worst[0]]) or 1.0, label)
-    axes.update_datalim(view.box[:, kept])
-    frame(axes, view.box[:, kept], "".join(view.axes[axis] for axis in kept))
+    # Around a well, the sensors are a speck on the site.
+    reach, box = np.ptp(places, axis=0).max(), view.box[:, kept]
+    if 0 < reach < 0.1 * np.ptp(box, axis=0).max():
+        box = (places.min(axis=0) + places.max(axis=0)) / 2 + 0.7 * reach * np.array([[-1], [1]])
+    axes.update_datalim(box)
+    frame(axes, box, "".join(view.axes[axis] for axis in kept))
     return figure
 
 
