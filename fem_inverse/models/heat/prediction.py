@@ -26,18 +26,24 @@ _SPIKE = 6.0
 _PADDING, _DAMPING = 4, 14.0
 # The time before the record is cut into this many spans, ever longer, each with its own unknown temperature.
 _SPANS = 7
+# So are that many of the longest gaps, at these shares of their length.
+_GAPS, _CUTS = 6, np.array([0.0, 0.6, 0.88, 1.0])
 # A record starts at rest if all sensors agree within this share of its range.
 _AT_REST = 0.005
 
 
 @dataclass(frozen=True)
 class Record:
-    """Readings on even steps. Its first `leaders` columns predict the others, which count where they are `valid`."""
+    """Readings on even steps. Its first `leaders` columns predict the others, which count where they are `valid`.
+
+    `gaps` has the start and the end of the leaders' longest, in seconds from the first row.
+    """
 
     step: float
     values: Array
     valid: Array
     leaders: int
+    gaps: Array
 
     @staticmethod
     def of(seconds: Array, readings: Array, leaders: int) -> Record:
@@ -55,7 +61,8 @@ class Record:
                 f"a sensor has fewer than {FEWEST_READINGS} readings while the others have theirs, which is too few "
                 "for an estimate; leave it out, or use a longer record"
             )
-        return Record(steps[0], values, valid, leaders)
+        gaps = np.unique(np.vstack([_gaps(series[n][0], steps[n]) for n in range(leaders)]).clip(first, last), axis=0)
+        return Record(steps[0], values, valid, leaders, gaps[np.argsort(gaps[:, 0] - gaps[:, 1])[:_GAPS]] - first)
 
     def thinned(self, rows: int) -> Record:
         """Means over equal spans, if it has more rows. They follow the same transfer functions."""
@@ -67,7 +74,7 @@ class Record:
         valid = blocks(self.valid).mean(axis=1) > 0.9
         if valid.sum(axis=0).min() < FEWEST_READINGS:
             return self
-        return Record(width * self.step, blocks(self.values).mean(axis=1), valid, self.leaders)
+        return Record(width * self.step, blocks(self.values).mean(axis=1), valid, self.leaders, self.gaps)
 
     def resting_level(self, is_known: bool) -> float | None:
         """The level from which it starts, if all sensors begin there together and never pass it."""
@@ -94,11 +101,15 @@ def _cleaned(seconds: Array, values: Array) -> tuple[Array, Array]:
     return times[kept], values[kept]
 
 
+def _gaps(times: Array, step: float) -> Array:
+    return times[np.flatnonzero(np.diff(times) > _BRIDGED * step)[:, None] + np.arange(2)]
+
+
 def _known(grid: Array, times: Array, step: float, leads: bool) -> Array:
     """Outside the gaps. What a leader missed in one goes on acting afterwards, for about as long again."""
     known = (grid >= times[0] - step / 2) & (grid <= times[-1] + step / 2)
-    gaps = np.flatnonzero(np.diff(times) > _BRIDGED * step)
-    for before, after, following in zip(times[gaps], times[gaps + 1], np.r_[times[gaps], times[-1]][1:], strict=True):
+    gaps = _gaps(times, step)
+    for (before, after), following in zip(gaps, np.r_[gaps[:, 0], times[-1]][1:], strict=True):
         after += leads * min(after - before, (following - after) / 2)
         known[slice(*np.searchsorted(grid, [before + step / 2, after - step / 2]))] = False
     return known
@@ -109,7 +120,7 @@ class Prediction:
 
     Attributes:
         spread: By how much the leaders' temperatures before the record may differ from their means in it.
-        ages: How long before the record each span ends. The last stands for all earlier time.
+        ages: How long before the record each unknown span ends; infinite for the one that has no start.
     """
 
     def __init__(self, record: Record, level: float | None) -> None:
@@ -121,9 +132,15 @@ class Prediction:
         self._levels = leading.mean(axis=0) if level is None else np.full(record.leaders, level)
         trend = leading[: count // 4].mean() - leading[-count // 4 :].mean()
         self.spread = float(np.hypot(np.sqrt(np.mean((leading - self._levels) ** 2)), trend))
-        self._onset = int(np.argmax(np.abs(leading[:, 0] - self._levels[0]) > 2 * _AT_REST * np.ptp(leading)))
-        self._starts = np.unique(np.rint(np.geomspace(2, count, _SPANS)).astype(int)) if level is None else None
-        self.ages = np.zeros(0) if self._starts is None else record.step * np.r_[0, self._starts[:-1], np.inf]
+        if level is None:
+            cuts = [np.r_[-np.inf, -np.unique(np.rint(np.geomspace(1, count - 1, _SPANS)))[::-1], 0]]
+        else:
+            # Heating may set in sharply at any time between two readings, which adds or takes a short pulse.
+            onset = np.argmax(np.abs(leading[:, 0] - level) > 2 * _AT_REST * np.ptp(leading))
+            cuts = [np.array([onset - 1.0, onset])]
+        cuts += [np.unique(np.rint((start + _CUTS * (end - start)) / record.step)) for start, end in record.gaps]
+        self._spans = np.vstack([np.column_stack([each[:-1], each[1:]]) for each in cuts])
+        self.ages = record.step * np.where(self._spans[:, 0] == -np.inf, np.inf, -self._spans[:, 1])
         self._changes, self._rise = self._spectrum(leading - leading[0]), self._spectrum(np.array([[0], [0.5], [1]]))
 
     def _spectrum(self, values: Array) -> Array:
@@ -133,7 +150,7 @@ class Prediction:
         return fft.irfft(spectrum, self._size, axis=0)[:count] / self._damping[:count]
 
     def __call__(self, transfer: Callable[[Array], Array], steady: Array) -> tuple[Array, Array, Array]:
-        """What the prediction misses; what each span before the record could add to that; and the gain of the noise.
+        """What the prediction misses; what each unknown span of time could add to that; and the gain of the noise.
 
         Args:
             transfer: From values of s to a table indexed by those, by unknown and by sensor.
@@ -145,13 +162,13 @@ class Prediction:
         predicted = self._signal(np.einsum("flm,fl->fm", ratios, self._changes), count)
         predicted += rises[2 : count + 2] @ (record.values[0, : record.leaders] - self._levels)
         missed = record.values[:, record.leaders :] - self._levels[0] - predicted
-        if self._starts is None:
-            # Heating may set in sharply at any time between two readings, which adds or takes a short pulse.
-            past = np.diff(np.pad(rises[..., :1], ((self._onset, 0), (0, 0), (0, 0))), axis=0)[1 : count + 1]
-        else:
-            steps = [rises[start : start + count] for start in (1, *self._starts)]
-            past = np.diff([*steps, np.broadcast_to(steady[:, None], steps[0].shape)], axis=0)
-            past = np.concatenate(past, axis=-1)
+
+        def rise(row: float) -> Array:
+            if row == -np.inf:
+                return np.broadcast_to(steady[:, None], rises[:count].shape)
+            return rises[(np.arange(count) + 1 - int(row)).clip(0)]
+
+        past = np.concatenate([rise(start) - rise(end) for start, end in self._spans], axis=-1)
         return missed, past, np.sqrt(1 + np.mean(np.sum(np.abs(ratios) ** 2, axis=1), axis=0))
 
 

@@ -63,7 +63,7 @@ class Column:
         return diffusivity, point[1] * diffusivity / self.reach if self.velocity is None else self.velocity
 
     def regression(self, prediction: Prediction, noise: float, point: Array) -> Regression:
-        """Its coefficients are the gradient, the sensors' other offsets, and the temperatures before the record."""
+        """Its coefficients are the gradient, the sensors' other offsets, and the temperatures that went unseen."""
         (diffusivity, velocity), valid = self.numbers(point), prediction.record.valid
         steady, profile = np.ones(valid.shape[1]), np.ones(valid.shape[1])
         if self.depths is None:
@@ -209,7 +209,7 @@ def _with_deviations(
     scatter = np.sqrt(others @ others / max(len(others), 1))
     deviations[2] = np.hypot(deviations[2], scatter)
     gradient, least = coefficients[0], deviations[2]
-    if column.depths is not None and len(prediction.ages):
+    if column.depths is not None:
         # Ground that was warmer long ago looks much like a gradient. The fit of the history takes it to have been at
         # its mean, so the gradient does too if it can, and its deviation covers the difference.
         is_old = prediction.ages > _LONG_AGO * column.reach**2 / column.numbers(point)[0]
