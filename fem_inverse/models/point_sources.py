@@ -13,11 +13,13 @@ from typing import Any
 import dolfinx
 import numpy as np
 
+from fem_inverse.core import ksp_options
 from fem_inverse.core.arrays import Array
 from fem_inverse.core.errors import InputError
+from fem_inverse.core.linear_solver import LinearSolver
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.operator import Operator
-from fem_inverse.core.parallel import largest
+from fem_inverse.core.parallel import largest, peaks
 from fem_inverse.core.progress import progress
 from fem_inverse.core.responses import Responses
 from fem_inverse.fem import compat
@@ -32,6 +34,8 @@ from fem_inverse.records.fit import FitRecord
 # The responses that one rank keeps, which take 1.6 GB, and the readings, each of which costs a solve.
 _MOST_NUMBERS, _MOST_READINGS = 200_000_000, 5000
 _BLOCK_NUMBERS = 4_000_000
+# Responses below this share of their greatest in the mesh are the solvers' rounding.
+_UNSEEN = 1e-9
 
 
 class PointSources(Operator):
@@ -91,9 +95,11 @@ class PointSources(Operator):
         table, rows = np.empty((len(nodes), len(readings))), np.zeros(by_cell.max(initial=0) + 1, int)
         rows[nodes] = np.arange(len(nodes))
         mine, width = self.range.offset + np.arange(self.range.local_size), max(_BLOCK_NUMBERS // self.domain.size, 1)
+        greatest = np.zeros(len(readings))
         for start in range(0, len(readings), width):
             progress(f"sensitivities of the readings: {start} of {len(readings)}")
             block = self._fields(1.0 * (mine[:, None] == readings[start : start + width]))
+            greatest[start : start + width] = peaks(self.domain.comm, block)
             for index, column in enumerate(block.T, start):
                 table[:, index] = with_ghosts(self.domain.space, column)[nodes]
 
@@ -107,11 +113,15 @@ class PointSources(Operator):
 
         homes = np.zeros(len(pieces.points), int)
         homes[pieces.corners] = pieces.parents[:, None]
-        mesh = self.geometry.mesh
+        values, mesh = within(homes, pieces.points), self.geometry.mesh
+        if not (peaks(self.domain.comm, values) > _UNSEEN * greatest).any():
+            raise InputError(
+                "no sensor would notice a source in the region; check it, the flow and the boundary values"
+            )
         sizes = np.column_stack(
             [np.ptp(x[compat.cell_nodes(mesh)], axis=1) for x in mesh.geometry.x.T[: mesh.geometry.dim]]
         )
-        return Responses(pieces, within(homes, pieces.points), None if self._is_flat else within, sizes, self._degree)
+        return Responses(pieces, values, None if self._is_flat else within, sizes, self._degree)
 
     def _require_room(self, places: int, readings: int) -> None:
         if readings > _MOST_READINGS:
@@ -139,7 +149,9 @@ class PointSources(Operator):
         if len(cells):
             np.add.at(load.array, space.dofmap.list[cells], rates[:, None] * self._basis(cells, points))
         load.scatter_reverse(dolfinx.la.InsertMode.add)
-        return self.domain.mass.solve(load.array[: owned_count(space)].copy())
+        # One load does not pay for factorising M.
+        with LinearSolver(self.domain.mass.matrix, "riesz_", ksp_options.krylov("cg", "jacobi")) as solver:
+            return solver.solve(load.array[: owned_count(space)].copy())
 
     def export(self, result: FitRecord) -> Export:
         own, geometry, maps, sources = self.model.export(result), self.geometry, self.maps, result.details["sources"]

@@ -13,8 +13,9 @@ from fem_inverse.core.parallel import joined
 from fem_inverse.core.responses import HasResponses
 from fem_inverse.fitting.data_terms import DataTerm, Huber
 from fem_inverse.fitting.methods.method import Method
+from fem_inverse.fitting.points.appraisal import Appraisal
 from fem_inverse.fitting.points.choice import MOST_SOURCES, Chooser, Fit, Kind, chance
-from fem_inverse.fitting.points.kinds import explained_errors, kinds_of_error
+from fem_inverse.fitting.points.kinds import common_share, explained_errors, kinds_of_error
 from fem_inverse.fitting.points.spread import Spread
 from fem_inverse.fitting.rules.rule import Choice, Outcome, Rule
 from fem_inverse.records.export import SourceMaps
@@ -28,6 +29,7 @@ from fem_inverse.solvers.setting import Setting
 
 # A rate begins to count against its place at this multiple of what a place of average sensitivity would need.
 _USUAL = 3.0
+_UNEXPLAINED = 0.5
 
 
 @dataclass
@@ -65,13 +67,16 @@ class Points(Method):
         low, high, measured, errors, background = (joined(comm, each)[used] for each in vectors)
         self._require_readings(int(np.sum(low == high) if noise is None else len(low)), model.freedom, noise)
         places = Places(comm, model.responses(np.flatnonzero(used)))
+        share, has_threshold = self.share, isinstance(term, Huber) and not term.needs_scale
+        if not (setting.same_errors or has_threshold) and (stated := common_share(measured, errors, low == high)):
+            noise = share = stated * (noise or 1.0)
         term = term if noise is None else term.scaled(noise)
         loss = Loss(low, high, measured, errors, threshold=term.threshold if isinstance(term, Huber) else None)
         is_open = setting.same_errors and noise is None and loss.threshold is None
 
         def work(ask: Ask) -> _Found:
             descent = Descent(places, ask, background, loss, self._rates(places, measured - background), 0.0)
-            return self._found(kinds_of_error(descent, noise, model.least_noise, self.share, is_open), term, noise)
+            return self._found(kinds_of_error(descent, noise, model.least_noise, share, is_open), term, noise)
 
         found = led(places, work)
         sources, self.maps = found.sources, replace(self.maps, by_cell=places.by_cell)
@@ -80,31 +85,31 @@ class Points(Method):
         solution = model.field(cells, sources.positions[mine], sources.rates[mine])
         scales = np.ones(len(used))
         scales[used] = found.scales
-        setting.errors = scales[setting.space.owned]
-        misfit = (sources.misfit / len(low)) ** 0.5
+        unit = share or 1.0
+        setting.errors, misfit = unit * scales[setting.space.owned], (sources.misfit / len(low)) ** 0.5 / unit
         point = Point(np.nan, misfit, np.nan, model(solution), solution=solution)
-        choice = Choice(point, found.explanation, found.noise, found.warnings)
+        choice = Choice(point, found.explanation, found.noise / unit, found.warnings)
         return Outcome(choice, setting, found.history, found.details, "no other places fit better")
 
     def _require_readings(self, readings: int, freedom: int, noise: float | None) -> None:
         count = self.count or 1
+        remedies = "give the noise, " * (noise is None) + "ask for fewer, " * (count > 1)
         if readings < (needed := count * freedom + (noise is None)):
             raise InputError(
                 f"{count} point source{'s need' if count > 1 else ' needs'} {needed} readings"
                 f"{' that are numbers' * (noise is None)} or more, and there are {readings}; "
-                f"{'give the noise, ' * (noise is None)}{'ask for fewer, ' * (count > 1)}or confine the search to a line"
+                f"{remedies}{'or ' * bool(remedies)}confine the search to a line"
             )
 
     def _rates(self, places: Places, signal: Array) -> Rates:
-        if not places.sensitivity > 0:
-            raise InputError("no sensor would notice a source in the region; check it and the boundary values")
         upper = np.inf if self.upper is None else self.upper
         lower = self.lower if self.lower is not None else 0.0 if upper > 0 else -np.inf
         return Rates(lower, upper, _USUAL * (float(np.linalg.norm(signal)) or 1.0) / places.sensitivity)
 
     def _found(self, kinds: list[Kind], term: DataTerm, noise: float | None) -> _Found:
         descent = kinds[0].descent
-        chooser = Chooser(kinds, term, noise, may_sink=self.lower is None and descent.rates.lower == 0)
+        may_sink = self.lower is None and descent.rates.lower == 0
+        chooser = Chooser(kinds, term, noise, may_sink)
         fit, explanation, warnings = self._counted(chooser, descent)
         spread = Spread(fit)
         if starts := spread.better_starts():
@@ -112,24 +117,13 @@ class Points(Method):
             spread = Spread(fit)
         listed, self.maps, doubts = spread.described()
         best, loss, level = fit.best, fit.best.descent.loss, fit.best.variance**0.5
-        if self.lower is None and descent.rates.lower == 0 and (best.sources.rates < 0).any():
-            warnings.append(
-                "The readings ask for a sink, which has a negative rate. If there can be none, check the boundary "
-                "values and the coefficients, or give a lower bound of 0."
-            )
-        if noise is not None and best.exceeds_noise:
-            warnings.append(
-                f"The residuals are {level / noise:.3g} times the stated errors, so the deviations were widened by as "
-                "much. There may be more sources, or the model may be off."
-            )
-        if best.has_outlier:
-            warnings.append("A reading or two are missed by far more than the rest; see fit.csv, or try the fit huber.")
+        warnings += _doubts_of(best, may_sink)
         likeliest = noise**2 if noise else max(best.sources.misfit / len(loss.low), best.descent.least_variance)
         details = {
             "method": self.name,
             "sources": listed,
             "errors": "absolute" if loss.knee is None else "relative",
-            "fit_explanation": explained_errors(best, len(kinds) > 1 and self.share is None),
+            "fit_explanation": explained_errors(best, len(kinds) > 1 and noise is None),
             "chi_square": best.sources.misfit / (noise**2 if noise else best.variance),
             "log_likelihood": -0.5 * best.deviance(likeliest),
             **({} if loss.threshold is None else {"huber_threshold": loss.threshold}),
@@ -161,6 +155,29 @@ class Points(Method):
             limit = "it tries no more" if most == MOST_SOURCES else "there are too few readings to test for more"
             warnings.append(f"The search stopped at {_sources(count)}, as {limit}.")
         return fit, reason, warnings
+
+
+def _doubts_of(fit: Appraisal, may_sink: bool) -> list[str]:
+    loss, fitted, doubts = fit.descent.loss, fit.sources.fitted, []
+    if may_sink and (fit.sources.rates < 0).any():
+        doubts.append(
+            "The readings ask for a sink, which has a negative rate. If there can be none, check the boundary "
+            "values and the coefficients, or give a lower bound of 0."
+        )
+    if fit.noise is not None and fit.exceeds_noise:
+        doubts.append(
+            f"The residuals are {fit.variance**0.5 / fit.noise:.3g} times the stated errors, so the deviations were "
+            "widened by as much. There may be more sources, or the model may be off."
+        )
+    left, before = (np.linalg.norm(each - each.clip(loss.low, loss.high)) for each in (fitted, fit.descent.background))
+    if fit.has_outlier:
+        doubts.append("A reading or two are missed by far more than the rest; see fit.csv, or try the fit huber.")
+    elif fit.noise is None and loss.threshold is None and fit.sources.rates.any() and left > _UNEXPLAINED * before:
+        doubts.append(
+            f"The fit misses the readings by {left / before:.0%} of their size. Unless they are that noisy, check the "
+            "region, the number of sources, the coefficients and the boundary values."
+        )
+    return doubts
 
 
 def _sources(count: int) -> str:

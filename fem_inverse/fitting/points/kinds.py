@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fem_inverse.core.arrays import Array
 from fem_inverse.fitting.points.appraisal import Appraisal
 from fem_inverse.fitting.points.choice import Kind
 from fem_inverse.solvers.points.descent import Descent
@@ -53,7 +54,16 @@ def kinds_of_error(
     return sorted(kinds, key=lambda each: each.handicap)
 
 
-def _sizes(loss: Loss) -> np.ndarray:
+def common_share(measured: Array, errors: Array, is_exact: Array) -> float | None:
+    """If the errors are one share of the readings. As weights they would favour the readings that came out low."""
+    sizes = np.abs(measured[is_exact])
+    if len(sizes) < 2 or not sizes.max() > 2 * sizes.min() > 0:
+        return None
+    shares = errors[is_exact] / sizes
+    return float(np.median(shares)) if shares.max() < 1.1 * shares.min() else None
+
+
+def _sizes(loss: Loss) -> Array:
     """A reading below a detection limit counts as that limit."""
     return np.where(np.isfinite(loss.high), loss.high, loss.measured)
 

@@ -18,6 +18,8 @@ from fem_inverse.solvers.points.descent import Sources
 
 # The excess of χ² at two deviations.
 _TWO_DEVIATIONS = 4.0
+# The penalty on large rates picks among places that fit alike. It must not hide them from the errors.
+_LENIENT = 5.0
 # A close-up reaches so many deviations to each side, on at least so many pieces along a line or over an area.
 _REACH, _FINE = 4.0, {1: 200, 2: 3000}
 # A place is distant beyond so many first-order deviations, cells, and this share of the region.
@@ -49,7 +51,8 @@ class Spread:
         self._good = [self._good_places(index) for index in range(len(self._sources))]
 
     def _survey(self, index: int) -> survey.Survey:
-        trial = self._descent.trial(self._sources, [index], self._variance, ANYWHERE, 1.0)
+        rates = replace(self._descent.rates, usual=_LENIENT * self._descent.rates.usual)
+        trial = replace(self._descent, rates=rates).trial(self._sources, [index], self._variance, ANYWHERE, 1.0)
         return survey.Survey(trial, float(trial.exact(self._sources.spots[index].response[None])[0][0]))
 
     def _good_places(self, index: int) -> Array:
@@ -124,7 +127,7 @@ class Spread:
             doubts.append("{} rests on one reading, which cannot place it. Check that reading, or try the fit huber.")
         if rate in (rates.lower, rates.upper) or np.isclose(rate, [rates.lower, rates.upper], 1e-5, 0).any():
             doubts += ["the rate of {} lies on its bound."] * (rates.lower < rates.upper)
-        elif deviations[0] > abs(rate):
+        elif 2 * deviations[0] > abs(rate):
             doubts.append("the readings hardly determine the rate of {}. Confine it to a region, or add sensors.")
         if self._is_pressed(index):
             doubts.append("{} lies on the rim of the region that was searched, and the readings would put it beyond.")

@@ -77,7 +77,7 @@ def _shown(pieces: Pieces, centre: Array) -> list[Pieces]:
 def _window(places: Places, centre: Array, reach: Array) -> list[Pieces]:
     rows = places.overlapping(centre - reach, centre + reach)
     parts = _shown(replace(places.pieces.among(rows), parents=rows), centre)
-    for axis in np.flatnonzero(~places.is_flat):
+    for axis in np.flatnonzero(~places.is_flat).tolist():
         ends = centre[axis] - reach[axis], centre[axis] + reach[axis]
         parts = [part.below(axis, ends[1]).below(axis, ends[0], -1) for part in parts]
     return parts
