@@ -3,7 +3,7 @@
 import meshio
 import numpy as np
 import pytest
-from heat_waves import decay, ground, noisy, slab, waves
+from heat_waves import WEATHER, decay, ground, noisy, slab, waves
 from support import WORLD, real_input, relative, summary, table
 
 from fem_inverse import read_log
@@ -146,3 +146,12 @@ def test_bad_flags_are_explained(tmp_path, capsys, flags, message):
     path = written(tmp_path, "time,a,b", ground(TIMES, [0.05, 0.15], 5e-7))
     assert main(["heat", str(path), "--out", str(tmp_path / "out"), *flags.split()]) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_pictures")
+def test_one_sensor_in_rising_water_says_what_it_assumes(tmp_path):
+    values = ground(TIMES, [0.1, 0], 5e-7, -2e-6, parts=WEATHER[:2])
+    path = written(tmp_path, "time,a,top", noisy(values[:, 0]), values[:, 1])
+    facts = heat(path, tmp_path, "--value a --depth 0.1 --truth top --diffusivity 5e-7 --velocity -2e-6")
+    assert facts["truth_rms"] < 0.2 and any("rising water" in warning for warning in facts["warnings"])

@@ -10,9 +10,8 @@ from scipy.signal import lfilter
 from scipy.special import erfc
 from support import SELF, WORLD, readings, square
 
-from fem_inverse import HalfSpace, HeatProblem, InputError, Solid, Wall, fit_l2
+from fem_inverse import HalfSpace, HeatProblem, InputError, Solid, Wall, estimate_body, fit_l2
 from fem_inverse.models.checks import adjoint_mismatch, taylor_remainders
-from fem_inverse.models.heat.estimate import estimate_body
 from fem_inverse.solvers.linear.dual import DualSystem
 from fem_inverse.solvers.linear.problem import Problem
 from fem_inverse.solvers.setting import Setting
@@ -79,6 +78,7 @@ def test_stallmans_wave_over_a_steady_gradient(unknown):
         assert settled(model, history) == pytest.approx(exact[-100:], abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("on_mesh", [False, True])
 def test_known_conditions_behind_a_convective_surface(on_mesh):
@@ -144,7 +144,8 @@ def test_two_unknowns_come_back_alike_on_any_ranks_and_only_the_first_has_bounds
     assert found[0] == pytest.approx(found[1], abs=0.01)
 
 
-@settings(max_examples=8)
+@pytest.mark.slow
+@settings(max_examples=20)
 @given(st.floats(-7.5, -3.5), st.floats(-3, 0.5), st.sampled_from([0.0, 0.4, 2.0]), st.floats(-5, 5))
 def test_the_diffusivity_of_any_material_at_any_size(exponent, size, upper, gradient):
     diffusivity, length = 10**exponent, 10**size

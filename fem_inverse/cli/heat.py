@@ -15,6 +15,7 @@ from fem_inverse.cli.heat_checks import (
     material_doubts,
     missed_gradient,
     require_fitting_units,
+    rising_water,
     too_cold,
     unit_statement,
 )
@@ -69,7 +70,7 @@ def run(job: Job) -> None:
         result.warnings[:0] = [*log.warnings, *doubts]
         result.warnings += contradiction(log, result, settings) + ([] if flux else too_cold(log, history[inside]))
         if isinstance(body, HalfSpace) and settings["gradient"] is None and estimate is None:
-            result.warnings += missed_gradient(log, result, settings)
+            result.warnings += missed_gradient(log, result, settings) + rising_water(settings)
         assess(job, result, means)
         result.details["answer"] = answer(model, result, log, estimate)
         facts: dict[str, Any] = {"missing": log.missing} | ({"unit": log.value_unit} if log.value_unit else {})

@@ -143,6 +143,16 @@ def missed_gradient(log: Log, result: Result, settings: dict[str, Any]) -> list[
     ]
 
 
+def rising_water(settings: dict[str, Any]) -> list[str]:
+    """For a run with no gradient, given or estimated."""
+    if (settings["velocity"] or 0.0) >= 0 or settings["initial"] is not None:
+        return []
+    return [
+        "The rising water was taken to be as warm as the readings' mean, and the result shifts if it is not. A second "
+        "sensor shows that; or give --gradient."
+    ]
+
+
 def contradiction(log: Log, result: Result, settings: dict[str, Any]) -> list[str]:
     """A warning if the residuals are far above the readings' own noise. Collective."""
     values, residuals = _residuals(log, result)
