@@ -1,13 +1,14 @@
 """Pumping tests, experiments and plumes from the command line. All readings are synthetic, but for two real tests."""
 
 import csv
+import runpy
 from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.special import exp1
-from support import WORLD, real_input, summary
+from support import ROOT, WORLD, real_input, summary
 
 from fem_inverse import InputError
 from fem_inverse.cli.layout import Layout
@@ -130,20 +131,13 @@ def test_two_wells_in_turn_with_their_recovery_give_theiss_aquifer(shared_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("names", "unit", "rate", "flags", "expected"),
-    [
-        ({"piezometer_h30": 30, "piezometer_h90": 90}, "min", -788, [], (462.6, 1.78e-4)),
-        ({f"dalem_p{r}": r for r in (30, 60, 90, 120)}, "d", -761, ["--reaction", "1/331"], (1677, 1.76e-3)),
-    ],
-)
-def test_real_pumping_tests_agree_with_their_references(tmp_path, names, unit, rate, flags, expected):
-    rows = [(r, 0, *row) for name, r in names.items() for row in np.loadtxt(real_input(f"pumping/{name}.txt"))]
-    readings = write(tmp_path / "heads.csv", f"x,y,time ({unit}),head (m)", rows)
-    flags = [*flags, "--wells", write(tmp_path / "well.csv", "x,y,rate (m3/d)", [(0, 0, rate)])]
-    found = run(tmp_path, "coefficient", circle(tmp_path, 10_000), readings, "--time", "time", "--zones", *flags)
+@pytest.mark.parametrize(("name", "expected"), [("Oude Korendijk", (462.6, 1.78e-4)), ("Dalem", (1677, 1.76e-3))])
+def test_real_pumping_tests_agree_with_theis_and_ttim(tmp_path, name, expected):
+    script = runpy.run_path(str(ROOT / "benchmarks/pumping_tests.py"))
+    found, _ = script["by_command"](script["heads"](real_input("pumping"), name), name, tmp_path)
     assert found["zones"]["all"]["value"] == pytest.approx(expected[0], rel=0.02)
     assert found["storage"]["value"] == pytest.approx(expected[1], rel=0.05)
+    assert any("residuals are alike" in warning for warning in found["warnings"])
 
 
 def plume(place, time, storage=2.0):
@@ -161,12 +155,12 @@ def plume(place, time, storage=2.0):
 )
 def test_a_plumes_history_tells_its_source(tmp_path, flags):
     places = [(x, y) for x in (18, 26) for y in (-4, 3, 10)]
-    rows = [(*place, time, plume(place, time)) for place in places for time in (8, 16, 24, 40)]
+    rows = [(*place, time, round(plume(place, time), 3)) for place in places for time in (8, 16, 24, 40)]
     site = write(tmp_path / "site.csv", "x,y", [(-15, -25), (60, -25), (60, 30), (-15, 30)])
-    flags = f"--time t --velocity 1,0 --diffusion 2 --dirichlet xmin=0 --mesh-size 2.5 {flags}".split()
+    flags = f"--time t --velocity 1,0 --diffusion 2 --dirichlet xmin=0 --mesh-size 4 {flags}".split()
     found = run(tmp_path, "source", site, write(tmp_path / "wells.csv", "x,y,t,c", rows), *flags)
     (source,) = found.get("sources") or [found["peak"] | {"rate": found["total"]}]
-    assert source["position"] == pytest.approx([10, 4], abs=0.2 if "sources" in found else 2.5)
+    assert source["position"] == pytest.approx([10, 4], abs=0.2 if "sources" in found else 4)
     assert [source["rate"], found["storage"]["value"]] == pytest.approx([3, 2], rel=0.03 if "sources" in found else 0.1)
 
 

@@ -44,7 +44,7 @@ def run(job: Job) -> None:
     with kind_of_model(domain, layout.points, **options) as model:
         model.experiment_names = layout.names
         if settings["points"]:
-            result, found = _points(job, survey, model, options.get(STORAGE))
+            result, found = _points(job, survey, model)
         else:
             result = _field(job, survey, model)
             found = result.details.get("numbers", {}).get(STORAGE)
@@ -59,12 +59,13 @@ def _storage(job: Job, survey: Survey, conditions: Conditions, options: dict[str
     return coefficient(survey.site.domain, STORAGE, usual) if job.settings["points"] else Scalar(usual, positive=True)
 
 
-def _points(job: Job, survey: Survey, model: Model, storage: Any) -> tuple[Result, Any]:
+def _points(job: Job, survey: Survey, model: Any) -> tuple[Result, Any]:
     """Also the storage with its error, if that was sought."""
     layout, options = survey.layout, job.chosen("region", "noise", "lower", "upper")
     options |= {"errors": layout.errors, "term": job.settings["fit"]}
     search = partial(job.solved, fit_points, model, layout.readings, job.settings["points"], **options)
-    result, found = likeliest_storage(search, storage) if job.settings["storage"] == "auto" else (search(), None)
+    is_sought = isinstance(model, SourceInTime) and job.settings["storage"] == "auto"
+    result, found = likeliest_storage(search, model) if is_sought else (search(), None)
     result.details["answer"] = sentences(result, survey.length, rate_unit(survey))
     result.warnings[:0] = survey.warnings
     return result, found

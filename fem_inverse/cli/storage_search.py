@@ -13,6 +13,7 @@ from fem_inverse.core.errors import InputError
 from fem_inverse.core.parallel import largest
 from fem_inverse.fem.spaces import cell_values, coefficient
 from fem_inverse.fitting.result import Result
+from fem_inverse.models.source_forms import SourceInTime
 
 # Of the storage's logarithm: the first stride, and the one from which its deviation is sought.
 _STRIDE, _NUDGE = np.log(4), 0.02
@@ -31,23 +32,40 @@ def usual_storage(survey: Survey, options: dict[str, Any]) -> float:
     return float(np.median(times[times > 0]) * (4 * diffusion / length**2 + speed / length))
 
 
-def likeliest_storage(search: Callable[[], Result], storage: Any) -> tuple[Result, dict[str, float]]:
-    """`storage` is the model's constant. The sources' errors then include what the storage's own error does to them."""
-    from scipy.optimize import minimize_scalar  # late: SciPy takes a while
+def likeliest_storage(search: Callable[[], Result], model: SourceInTime) -> tuple[Result, dict[str, float]]:
+    """The model's storage is a constant. The sources' errors then include what its own error does to them."""
+    storage: Any = model.storage
 
     def fitted(logarithm: float) -> Result:
         storage.value = np.exp(logarithm)
         return search()
 
     @cache
-    def facts(logarithm: float) -> tuple[float, list[dict[str, Any]]]:
-        details = fitted(logarithm).details
-        return -2 * details["log_likelihood"], details["sources"]
+    def details(logarithm: float) -> dict[str, Any]:
+        return fitted(logarithm).details
 
-    def deviance(logarithm: float) -> float:
-        return facts(float(logarithm))[0]
+    model.expect(*[model.range.vector(1.0)] * 2)
+    with model.same_steps():
+        best, spread, nudge = _least(lambda at: -2 * details(float(at))["log_likelihood"], float(np.log(storage.value)))
+        sides = [details(best + sign * nudge)["sources"] for sign in (-1, 1)]
+    result = fitted(best)
+    for source in result.details["sources"] if all(sides) else ():
+        below, above = (
+            min(side, key=lambda each: np.linalg.norm(np.subtract(each["position"], source["position"])))
+            for side in sides
+        )
+        for name in ("position", "rate"):
+            moved = np.subtract(above[name], below[name]) / 2 * spread / nudge
+            source[f"{name}_deviation"] = np.hypot(source[f"{name}_deviation"], moved).tolist()
+    value = float(np.exp(best))
+    return result, {"value": value, "deviation": value * spread if spread < _STRIDE else np.inf}
 
-    best = first = float(np.log(storage.value))
+
+def _least(deviance: Callable[[float], float], first: float) -> tuple[float, float, float]:
+    """Its place, the standard deviation of that, and the step from which this was found."""
+    from scipy.optimize import minimize_scalar  # late: SciPy takes a while
+
+    best = first
     while (lower := min(best, best - _STRIDE, best + _STRIDE, key=deviance)) != best:
         if abs((best := lower) - first) > _MOST_STRIDES * _STRIDE:
             raise InputError("the readings do not determine the storage; give --storage a number")
@@ -59,14 +77,4 @@ def likeliest_storage(search: Callable[[], Result], storage: Any) -> tuple[Resul
         nudge = spread
         rise = (deviance(best + nudge) + deviance(best - nudge)) / 2 - deviance(best)
         spread = float(np.clip(nudge / max(rise, 1e-12) ** 0.5, 1e-3, _STRIDE))
-    sides, result = [facts(best + sign * nudge)[1] for sign in (-1, 1)], fitted(best)
-    for source in result.details["sources"] if all(sides) else ():
-        below, above = (
-            min(side, key=lambda each: np.linalg.norm(np.subtract(each["position"], source["position"])))
-            for side in sides
-        )
-        for name in ("position", "rate"):
-            moved = np.subtract(above[name], below[name]) / 2 * spread / nudge
-            source[f"{name}_deviation"] = np.hypot(source[f"{name}_deviation"], moved).tolist()
-    value = float(np.exp(best))
-    return result, {"value": value, "deviation": value * spread if spread < _STRIDE else np.inf}
+    return best, spread, nudge

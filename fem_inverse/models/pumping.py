@@ -94,7 +94,8 @@ class CoefficientInTime(Conducting, SiteInTime):
         wells = [each.wells.wells if each.wells else None for each in self.forcings]
         distances = [None if each is None else np.linalg.norm(points[:, None] - each.points, axis=2) for each in wells]
         usual = float(np.median(np.concatenate([each.ravel() for each in distances if each is not None])))
-        if usual == 0 or self.geometry.dimension == 1:
+        first = min(each.start.min() for each in wells if each is not None)
+        if usual == 0 or first >= self.times.max() or self.geometry.dimension == 1:
             return None
 
         def centred(values: Array) -> Array:
@@ -102,7 +103,7 @@ class CoefficientInTime(Conducting, SiteInTime):
             return values if is_at_rest else (values - values.sum(axis=0) / known.sum(axis=0).clip(1)) * known
 
         readings, best = centred(table), (0.0, 0.0, 0.0)
-        for diffusivity in _BY_FORMULA * usual**2 / self.times.max():
+        for diffusivity in _BY_FORMULA * usual**2 / (self.times.max() - first):
             shape = np.zeros(table.shape)
             for k, (each, distance) in enumerate(zip(wells, distances, strict=True)):
                 if each is not None and distance is not None:

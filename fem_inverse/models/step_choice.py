@@ -35,6 +35,7 @@ class StepChoice:
 
     Attributes:
         error: The RMS error of the readings that was estimated last, if any.
+        is_held: While it is set, the steps are neither checked nor changed.
     """
 
     def __init__(
@@ -50,7 +51,7 @@ class StepChoice:
         self._run, self._rows = run, rows
         self._checked: Array | None = None
         self._call: object | None = None
-        self._signal, self.error = 0.0, math.nan
+        self._signal, self.error, self.is_held = 0.0, math.nan, False
 
     def _rms(self, values: Array) -> float:
         weights, known = self._model.range.weights, np.isfinite(values)
@@ -69,7 +70,7 @@ class StepChoice:
     def _is_due(self, x: Array) -> bool:
         call, before = current_call.get(), self._call
         self._call = call
-        if not self._is_free or (call is not None and call is before and self._checked is not None):
+        if self.is_held or not self._is_free or (call is not None and call is before and self._checked is not None):
             return False
         if self._checked is None:
             return True
@@ -80,7 +81,7 @@ class StepChoice:
         self._checked, self._signal = None, 0.0
 
     def expect(self, x: Array) -> None:
-        if self._checked is None and self._is_free:
+        if self._checked is None and self._is_free and not self.is_held:
             with noting(self._model.warnings):
                 self._model(x)
         self._call = current_call.get()
@@ -142,6 +143,8 @@ class StepChoice:
                 return True
 
     def sharpen(self, x: Array, errors: Array, noise: float) -> bool:
+        if self.is_held:
+            return False
         readings, self._checked = self._model(x), x
         scale = self._rms(readings / errors) / (self._rms(readings) or 1.0)
         least = (_OF_TOLERANCE if self._is_free else 1.0) * self._tolerance * self._variation(readings) * scale
