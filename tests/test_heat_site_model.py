@@ -1,5 +1,6 @@
 """Flow, convection, a second unknown and estimates of the body, against closed forms."""
 
+import dolfinx
 import numpy as np
 import pytest
 from heat_waves import DAY, WEATHER, decay, ground, noisy, slab, waves
@@ -189,6 +190,14 @@ def test_the_diffusivity_of_a_bar_that_is_heated_all_round():
     estimate = estimate_body(EVEN, points, body, noisy(12 + waves(EVEN, answer)))
     assert_found(estimate, 0.01, diffusivity=KAPPA)
     assert estimate.body.capacity == pytest.approx(1 / KAPPA, rel=0.01)
+
+
+@pytest.mark.slow
+def test_the_diffusivity_of_a_wide_plate_under_an_unknown_flux():
+    plate = dolfinx.mesh.create_rectangle(WORLD, [[0, 0], [THICKNESS, 20]], [12, 4])
+    values = noisy(12 + waves(EVEN, lambda s: slab(s, [0.1, 0], THICKNESS, KAPPA, (1, 0), (0, 1), (1, 0))))
+    estimate = estimate_body(EVEN, [[0.1, 10], [0, 5]], Solid(plate, "xmin", 1.0, "auto"), values, unknown="flux")
+    assert_found(estimate, 0.01, diffusivity=KAPPA)
 
 
 def heating(depths, start):

@@ -175,10 +175,12 @@ def _column(body: Body, sensors: Any, flux: bool, name: str) -> tuple[Array, Col
 def _distances(response: Response, size: float) -> Array:
     """Of the sensors from a side, by how a disturbance that grows as exp(st) fades on its way to them."""
     s = np.geomspace(1, 1 / _TIMES[0], 25) / size**2
-    strengths = np.abs(response.transfer(s)).clip(1e-300)
-    fading = np.log(strengths[0].max() / strengths)
+    losses = -np.log(np.abs(response.transfer(s)).clip(1e-300))
+    # The nearest sensor's own loss shows in how it grows with √s, as a flux has no natural unit to compare with.
+    nearest = 2 * np.gradient(losses.min(axis=1), np.log(s))
+    fading = losses + (nearest - losses.min(axis=1))[:, None]
     # The slowest that tells them apart, since a coarse mesh gets quick ones wrong.
-    clear = (np.ptp(fading, axis=1) > 1) | (fading.min(axis=1) > 4)
+    clear = (np.ptp(fading, axis=1) > 1) | (nearest > 5)
     row = int(clear.argmax()) if clear.any() else -1
     return fading[row] / np.sqrt(s[row])
 
