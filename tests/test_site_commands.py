@@ -122,8 +122,8 @@ def test_two_wells_in_turn_with_their_recovery_give_theiss_aquifer(shared_path):
     ]
     readings = write(shared_path / "heads.csv", "x,y,t,test,head", rows)
     pumps = write(shared_path / "wells.csv", "experiment,x,y,rate,end", [(n, *w, -300, 0.5) for n, w in wells.items()])
-    flags = "--time t --experiment test --zones --dirichlet boundary=12 --mesh-size 300".split()
-    found = run(shared_path, "coefficient", circle(shared_path, 1000), readings, "--wells", pumps, *flags)
+    flags = "--time t --experiment test --zones --dirichlet boundary=12 --mesh-size 300"
+    found = run(shared_path, "coefficient", circle(shared_path, 1000), readings, "--wells", pumps, *flags.split())
     assert [found["zones"]["all"]["value"], found["storage"]["value"]] == pytest.approx([50, 2e-3], rel=0.01)
     assert found["answer"][0].startswith("The conductivity is ")
     with (shared_path / "out" / "fit.csv").open() as file:
@@ -178,6 +178,25 @@ def test_each_experiment_has_its_own_boundary(tmp_path, unit_square, capsys):
     assert found["zones"]["all"]["value"] == pytest.approx(4)
     assert found["answer"][0] in capsys.readouterr().out
     assert found["answer"][0] in (tmp_path / "out" / "report.html").read_text("utf-8").split("Converged")[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rate", "flags", "message"),
+    [
+        (-300, "--grading none --degree 1 --mesh-size 40", "mesh is too coarse"),
+        (-300, "--grading none --mesh-size 70", "within half a cell of a well"),
+        (-300, "--grading none --mesh-size 70", "felt at the edge"),
+        (-3e6, "--grading none --mesh-size 70", "No aquifer has a storage"),
+        (300, "--grading none --mesh-size 70", "a drawdown is a negative head"),
+    ],
+)
+def test_a_pumping_test_that_is_set_up_badly_says_so(tmp_path, capsys, rate, flags, message):
+    rows = [(r, 0, time, -300 * theis(r, time)) for r in (20, 60) for time in (0.1, 0.3, 1)]
+    files = circle(tmp_path, 250), write(tmp_path / "heads.csv", "x,y,t,head", rows)
+    flags = ["--wells", write(tmp_path / "well.csv", "x,y,rate (m3/d)", [(0, 0, rate)]), *flags.split()]
+    main(["coefficient", *files, "--time", "t", "--zones", *flags, "--out", str(tmp_path / "out")])
+    assert message in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from fem_inverse.cli.conditions import Conditions
 from fem_inverse.cli.job import Job
 from fem_inverse.cli.survey import Survey, noise_warnings, read_survey
 from fem_inverse.cli.uncertainty import assess, candidates_of
+from fem_inverse.cli.zone_checks import aquifer_warnings, mesh_warnings
 from fem_inverse.core.errors import InputError
 from fem_inverse.fitting.fits import fit_l2, fit_nonlinear
 from fem_inverse.fitting.result import Result
@@ -19,10 +21,6 @@ from fem_inverse.models.coefficient import CONDUCTIVITY, CoefficientProblem, Con
 from fem_inverse.models.pumping import CoefficientInTime
 from fem_inverse.models.site_in_time import STORAGE
 from fem_inverse.models.zones import ALL
-
-_LEAST_STORAGE = 1e-8
-# In lengths of diffusion. An edge that is nearer changes the storage by a percent or more.
-_REACHES = 2
 
 
 def run(job: Job) -> None:
@@ -38,7 +36,8 @@ def run(job: Job) -> None:
     options |= {"zones": True, "prior": "h1"} if settings["zones"] else {}
     options |= {} if layout.times is None else {"storage": conditions.storage()}
     kind_of_model: Any = CoefficientProblem if layout.times is None else CoefficientInTime
-    with kind_of_model(survey.site.domain, layout.points, **options) as model:
+    build = partial(kind_of_model, survey.site.domain, layout.points, **options)
+    with build() as model:
         model.experiment_names = layout.names
         candidates = candidates_of(job, survey.site, model)
         if layout.times is not None:
@@ -52,9 +51,10 @@ def run(job: Job) -> None:
             tell_of_conductivity(result, survey, unknown.field, result.solution[unknown.span])
         else:
             tell_of_zones(result, survey, model.zones.names)
+            result.warnings += mesh_warnings(job, result, model, build) if result.converged else []
         if layout.times is not None:
             tell_of_storage(result, options["storage"], result.details.get("numbers", {}).get(STORAGE))
-            result.warnings += _aquifer_warnings(job, survey, result.details)
+            result.warnings += aquifer_warnings(job, survey, result.details)
         assess(job, result, candidates=candidates)
         job.finish(result, [survey.site.sensors.name], layout.lines, survey.facts)
 
@@ -95,30 +95,6 @@ def _fitted(job: Job, survey: Survey, model: Conducting) -> Result:
         options |= job.chosen("alpha", "noise", "weighting", "method", "as_printed", "tau")
         return job.solved(fit_nonlinear, model, layout.readings, errors=layout.errors, **options)
     return job.fit(model, layout.readings, layout.errors, **options)
-
-
-def _aquifer_warnings(job: Job, survey: Survey, found: dict[str, Any]) -> list[str]:
-    """A wrong datum, a wrong unit or too small an outline can each fit a pumping test well."""
-    settings, wells, times = job.settings, survey.site.wells, survey.layout.times
-    if wells is None or times is None or "storage" not in found:
-        return []
-    storage, warnings = found["storage"]["value"], []
-    if storage < _LEAST_STORAGE or (storage > 1 and survey.timing.amount.endswith("³")):
-        warnings.append(
-            f"No aquifer has a storage of {storage:.2g}. Check the units of the times and the rates, and that the "
-            "heads before pumping are those of --dirichlet, by default 0."
-        )
-    if list(found.get("zones", ())) == [ALL] and not job.chosen("dirichlet", "flux", "robin"):
-        (low, high), level = survey.site.domain.box(), found["zones"][ALL]["value"]
-        distance = np.minimum(wells.points - low, high - wells.points).min()
-        leakage = (settings["reaction"] or {}).get("*", 0.0)
-        reach = (level / (storage / times.max() + (leakage if isinstance(leakage, float) else 0.0))) ** 0.5
-        if distance < _REACHES * reach:
-            warnings.append(
-                "The wells are felt at the edge of the site, which was held at 0, so the answer depends on that edge. "
-                f"For an aquifer with no bounds, move it at least {2 * _REACHES * reach:.2g} away from them."
-            )
-    return warnings
 
 
 def _logarithms(lower: float | None, upper: float | None) -> dict[str, float]:

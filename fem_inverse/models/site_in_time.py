@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -63,3 +64,12 @@ class SiteInTime(TransientProblem):
 
         residuals, start = [partial(in_time, each) for each in self.forcings], 0.0 if initial is None else initial
         super().__init__(domain, residuals, points, times, unknown=unknown, initial=start, **options)
+
+    @contextmanager
+    def same_steps(self) -> Iterator[None]:
+        """For fits that are compared with each other."""
+        self._choice.is_held = True
+        try:
+            yield
+        finally:
+            self._choice.is_held = False

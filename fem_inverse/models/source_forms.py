@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -123,15 +122,6 @@ class SourceInTime(_Sources, SiteInTime):
         moving = any(self._time in each.systems.variables for each in self.equations)
         if self.is_linear and not moving:
             self._tabulation.use(self._responses)
-
-    @contextmanager
-    def same_steps(self) -> Iterator[None]:
-        """For fits that are compared with each other."""
-        self._choice.is_held = True
-        try:
-            yield
-        finally:
-            self._choice.is_held = False
 
     def _strongest_upwinding(self, clock: dolfinx.fem.Constant, end: float) -> tuple[Any, float]:
         transport, found = self._transport, []
