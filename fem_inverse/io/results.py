@@ -23,7 +23,7 @@ from fem_inverse.io import earth
 from fem_inverse.io.folder import publishing
 from fem_inverse.io.geotiff import require_plan, write_geotiffs
 from fem_inverse.io.nuclear.images import write_images
-from fem_inverse.records.export import Export, Exportable, FieldView, ImageView, MeshView, PointsView, UnknownsView
+from fem_inverse.records.export import Export, Exportable, FieldView, ImageView, MeshView, UnknownsView
 from fem_inverse.records.fit import FitRecord
 from fem_inverse.report.fit import Readings
 from fem_inverse.report.result import result_page
@@ -37,9 +37,6 @@ FIELD_FILES = {
 # A start and a direction.
 Line = tuple[Array, Array]
 _ROWS_AT_ONCE = 100_000
-_NO_RASTER = (
-    "There is no solution.tif: it maps where a point source may be, which takes a source and an area to search."
-)
 _OUTDATED = (
     "The model has changed since this fit. The solution and the fitted readings are the fit's, but what is worked "
     "out from them on saving, such as the state, goes by the model's new values."
@@ -76,10 +73,7 @@ def save_result(result: FitRecord, folder: Path, origin: Origin | None = None, g
     )
     summary = _summary(result, export, origin)
     plan, rasters = _plan(export) if geotiff else (None, {})
-    if geotiff and export.points is not None and on_root(comm, lambda: plan is None):
-        caution(comm, _NO_RASTER)
-        summary["warnings"].append(_NO_RASTER)
-    elif geotiff:
+    if geotiff:
         on_root(comm, lambda: require_plan(None if plan is None else plan.axes))
 
     def write_placed(path: Path, columns: dict[str, Array]) -> None:
@@ -133,7 +127,7 @@ def _plan(export: Export) -> tuple[MeshView | None, dict[str, Array]]:
     """The mesh and the values for GeoTIFFs, if the result has any."""
     view = export.view
     if export.points is not None:
-        return _plan_of_points(export.points)
+        raise InputError("a GeoTIFF is for a field, and not for point sources; solution.csv and map.csv open in a GIS")
     if isinstance(view, MeshView) and export.solution is not None:
         deviation = {} if export.deviation is None else {"deviation": export.deviation}
         return view, {"solution": export.solution["value"]} | deviation
@@ -144,15 +138,6 @@ def _plan(export: Export) -> tuple[MeshView | None, dict[str, Array]]:
         raise InputError("a GeoTIFF needs a first unknown that is a scalar field on a 2D site, and constant in time")
     deviation = {} if first.deviation is None else {"deviation": first.deviation.ravel()}
     return first.on_mesh(view.axes), {"solution": first.values.ravel()} | deviation
-
-
-def _plan_of_points(view: PointsView) -> tuple[MeshView | None, dict[str, Array]]:
-    """The likelihood of each place, as in solution.xdmf. A line, or no source at all, has no such picture."""
-    shown = view.maps.overview
-    if not shown or shown[0].dimension != 2:
-        return None, {}
-    points, excess = shown[0].points[:, :-1], shown[0].points[:, -1]
-    return MeshView(points, shown[0].corners, {}, view.axes), {"solution": np.exp(-excess.clip(0) / 2)}
 
 
 def _degrees(columns: dict[str, Array], crs: str | None, line: Line | None) -> dict[str, Array]:

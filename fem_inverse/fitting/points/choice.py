@@ -13,13 +13,15 @@ from fem_inverse.fitting.data_terms import DataTerm, Huber
 from fem_inverse.fitting.methods.surrogates import MEDIAN_SIZE
 from fem_inverse.fitting.points.appraisal import Appraisal
 from fem_inverse.solvers.points.descent import Descent, Sources
-from fem_inverse.solvers.points.search import gain_of_a_sink, refined, search
+from fem_inverse.solvers.points.search import gain_of_a_sink, refined, ridge, search
 
 MOST_SOURCES = 8
 # Chance must explain a gain less often than this for a first source, for a further one, and for a sink.
 FIRST, FURTHER, _SINK = 5e-3, 2e-3, 1e-4
 # Among minima whose χ² is within this of the least, the evidence decides.
 _RIVALS = 10.0
+# It must be better by so much, for a minimum that a ridge of this height in χ² parts from the deepest.
+_CLEARLY, _RIDGE = 2.0, 4.0
 _HUBER_ROUNDS = 6
 # A sink is sought if one more would gain this much in χ².
 _HINT = 8.0
@@ -86,10 +88,14 @@ class Chooser:
         return max(float(middle) / MEDIAN_SIZE, fit.descent.least_variance**0.5)
 
     def judged(self, kind: Kind, minima: list[Sources]) -> Fit:
-        rivals = [Appraisal(kind.descent, each, self._noise) for each in minima]
-        variance = rivals[0].variance
-        limit = minima[0].misfit + _RIVALS * variance
-        best = min((each for each in rivals if each.sources.misfit <= limit), key=lambda each: each.surprise(variance))
+        """The deepest minimum, unless the evidence is clearly for another basin. Ripples of the mesh make none."""
+        best = Appraisal(kind.descent, minima[0], self._noise)
+        variance = best.variance
+        for each in minima[1:]:
+            rival = Appraisal(kind.descent, each, self._noise)
+            is_close = each.misfit <= minima[0].misfit + _RIVALS * variance
+            if is_close and rival.surprise(variance) < best.surprise(variance) - _CLEARLY:
+                best = rival if ridge(kind.descent, best.sources, each) > _RIDGE * variance else best
         return Fit(kind, best, minima)
 
     def _likeliest(self, first: Fit, smaller: Sequence[Sources]) -> Fit:

@@ -15,9 +15,12 @@ from fem_inverse.fitting.points.choice import Fit
 from fem_inverse.records.export import SourceMaps
 from fem_inverse.solvers.points import survey
 from fem_inverse.solvers.points.descent import Sources
+from fem_inverse.solvers.points.search import twins
 
 # The excess of χ² at two deviations.
 _TWO_DEVIATIONS = 4.0
+# A place that beats all known minima by this much in χ² starts one more descent.
+_NEW = 0.3
 # The penalty on large rates picks among places that fit alike. It must not hide them from the errors.
 _LENIENT = 5.0
 # A close-up reaches so many deviations to each side, on at least so many pieces along a line or over an area.
@@ -47,30 +50,41 @@ class Spread:
         )
         self.level = float(special.chdtri(max(self._descent.places.pieces.dimension, 1), 0.05))
         self._descent.ask(survey.forget)
-        self._surveys = [self._survey(index) for index in range(len(self._sources))]
-        self._good = [self._good_places(index) for index in range(len(self._sources))]
+        self._surveys = [self._survey(self._sources, index) for index in range(len(self._sources))]
+        self._own = [self._good_places(self._sources, index, each) for index, each in enumerate(self._surveys)]
+        self._good = [*self._own]
+        for other in fit.minima if len(self._sources) > 1 else ():
+            if other is not self._sources and self._excess(other) <= self.level:
+                self._add_rival(other)
 
-    def _survey(self, index: int) -> survey.Survey:
+    def _excess(self, sources: Sources) -> float:
+        costs = [self._descent.cost(each, self._variance) for each in (sources, self._sources)]
+        return (costs[0] - costs[1]) / self._variance
+
+    def _survey(self, sources: Sources, index: int) -> survey.Survey:
         rates = replace(self._descent.rates, usual=_LENIENT * self._descent.rates.usual)
-        trial = replace(self._descent, rates=rates).trial(self._sources, [index], self._variance, ANYWHERE, 1.0)
-        return survey.Survey(trial, float(trial.exact(self._sources.spots[index].response[None])[0][0]))
+        trial = replace(self._descent, rates=rates).trial(sources, [index], self._variance, ANYWHERE, 1.0)
+        here = float(trial.exact(sources.spots[index].response[None])[0][0])
+        return survey.Survey(trial, here - self._excess(sources) * self._variance)
 
-    def _good_places(self, index: int) -> Array:
-        """Rows of coordinates, excess and rate. The other minima add where all sources have moved together."""
-        descent, sources, spot = self._descent, self._sources, self._sources.spots[index]
-        rows = descent.ask(survey.good_places, self._surveys[index], max(self.level, _TWO_DEVIATIONS))
-        for other in self._fit.minima:
-            excess = (descent.cost(other, self._variance) - descent.cost(sources, self._variance)) / self._variance
-            nearest = np.linalg.norm((other.positions - spot.position) / descent.places.extents, axis=1).argmin()
-            rows += [np.r_[other.positions[nearest], excess, other.rates[nearest]]] * (excess <= self.level)
-        return np.vstack([np.r_[spot.position, 0.0, sources.rates[index]], *rows])
+    def _good_places(self, sources: Sources, index: int, question: survey.Survey) -> Array:
+        """Rows of coordinates, excess and rate. The first is the source's own."""
+        rows = self._descent.ask(survey.good_places, question, max(self.level, _TWO_DEVIATIONS))
+        return np.vstack([np.r_[sources.positions[index], self._excess(sources), sources.rates[index]], *rows])
+
+    def _add_rival(self, other: Sources) -> None:
+        """A minimum that no source reaches alone, as all have moved together."""
+        for index, twin in enumerate(twins(self._descent, self._sources, other)):
+            self._good[index] = np.vstack(
+                [self._good[index], self._good_places(other, twin, self._survey(other, twin))]
+            )
 
     def better_starts(self) -> list[Sources]:
         """Where the surveys, which miss no piece, have found what the search did not."""
-        starts = []
-        for index, rows in enumerate(self._good):
+        starts, known = [], min(map(self._excess, self._fit.minima))
+        for index, rows in enumerate(self._own):
             best = rows[rows[:, -2].argmin()]
-            if best[-2] < min(-0.1, rows[-len(self._fit.minima) :, -2].min() - 0.1):
+            if best[-2] < known - _NEW:
                 spots, signs = [*self._sources.spots], self._sources.signs.copy()
                 spots[index], signs[index] = self._descent.spots_at(best[None, :-2])[0], np.sign(best[-1])
                 starts.append(self._descent.started(spots, signs))

@@ -87,6 +87,7 @@ class Descent:
 
     def started(self, spots: list[Spot], signs: Array, rates: Array | None = None) -> Sources:
         """With the best rates for these places."""
+        signs = np.where(signs == 0, self.rates.signs[0], signs)
         found = self.sources(
             spots, signs, np.zeros(len(spots)) if rates is None else rates.clip(self.rates.lower, self.rates.upper)
         )
@@ -129,7 +130,8 @@ class Descent:
             firm = _FIRMLY * norms.reshape(count, width).max(axis=1)[is_out]
             rows = np.vstack([rows, firm[:, None] * sums[is_out] / norms])
             values = np.concatenate([values, firm * totals.clip(least, most)[is_out]])
-        sizes *= (totals.clip(least, most) / np.where(totals > 0, totals, 1.0)) @ sums
+        sizes += (totals == 0) @ sums
+        sizes *= (totals.clip(least, most) / (sums @ sizes)) @ sums
         return sizes.reshape(count, width), float(np.sum((matrix @ sizes - wanted) ** 2))
 
     def strode(self, sources: Sources) -> Sources:

@@ -47,6 +47,23 @@ def gain_of_a_sink(descent: Descent, sources: Sources, variance: float) -> float
     return float(without - np.vstack(descent.ask(Places.scan, trial))[:, 0].min(initial=without)) / variance
 
 
+def twins(descent: Descent, some: Sources, others: Sources) -> Array:
+    """For each of some sources, the one of as many others that stands for it."""
+    from scipy.optimize import linear_sum_assignment  # late: SciPy takes a while
+
+    gaps = (some.positions[:, None] - others.positions) / descent.places.extents
+    return linear_sum_assignment((gaps**2).sum(axis=2))[1]
+
+
+def ridge(descent: Descent, some: Sources, others: Sources) -> float:
+    """By how much the misfit rises above both on the straight way between them."""
+    starts, ends = some.positions, others.positions[twins(descent, some, others)]
+    ways = (descent.spots_at(starts + share * (ends - starts), starts) for share in (0.05, 0.15, 0.3, 0.5, 0.75))
+    return max(descent.started(spots, some.signs, some.rates).misfit for spots in ways) - max(
+        some.misfit, others.misfit
+    )
+
+
 def adopted(descent: Descent, sources: Sources) -> Sources:
     return descent.started(sources.spots, sources.signs, sources.rates)
 
