@@ -17,6 +17,7 @@ from fem_inverse.core.linear_solver import LinearSolver
 from fem_inverse.core.matrices import for_blocks, shell_matrix
 from fem_inverse.core.operator import HasColumnNorms
 from fem_inverse.core.parallel import anywhere, largest, on_root, total
+from fem_inverse.core.product_space import ProductSpace
 from fem_inverse.core.residuals import Accuracy, Check
 from fem_inverse.core.resources import Owner
 from fem_inverse.solvers.nonlinear.functional import Functional
@@ -117,11 +118,19 @@ class GaussNewton:
 
     def _riesz(self, x: Array, alpha: float, free: Array | None, scope: Owner) -> Callable[[Array], Array]:
         """The inverse of the prior's matrix plus a diagonal, which stands for the misfit and for what is held fixed."""
-        shift = self._curvature(x) / alpha
+        shift = (self._curvature(x) + self._of_numbers(x)) / alpha
         if free is not None and not self.functional.domain.metric.is_diagonal:
             shift = shift + _FIXED * ~free
         domain = self.functional.domain
         return domain.shifted_riesz(shift, scope) if anywhere(domain.comm, shift) else domain.riesz
+
+    def _of_numbers(self, x: Array) -> Any:
+        """The misfit's curvature along each. Their tether is far weaker, and alone would have CG mind nothing else."""
+        functional, domain = self.functional, self.functional.domain
+        if not (isinstance(domain, ProductSpace) and domain.numbers):
+            return 0.0
+        units = domain.number_units()
+        return units @ total(domain.comm, functional.weights @ functional.tangent(x, units) ** 2)
 
     def _curvature(self, x: Array) -> Any:
         """Few readings leave most directions to the prior alone. Dense ones act on all, much as a mass matrix does.
