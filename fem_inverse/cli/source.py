@@ -14,7 +14,9 @@ from fem_inverse.cli.storage_search import likeliest_storage, usual_storage
 from fem_inverse.cli.survey import Survey, noise_warnings, read_survey
 from fem_inverse.cli.uncertainty import assess, candidates_of
 from fem_inverse.core.arrays import Array
+from fem_inverse.fem.domain import Domain
 from fem_inverse.fem.spaces import coefficient
+from fem_inverse.fem.transport import Transport
 from fem_inverse.fitting.result import Result
 from fem_inverse.models.site_in_time import STORAGE
 from fem_inverse.models.source import SourceProblem
@@ -23,21 +25,20 @@ from fem_inverse.models.unknowns import Scalar
 from fem_inverse.pipelines.points import fit_points, sentences
 
 Model = SourceProblem | SourceExperiments | SourceInTime
+# From this cell Péclet number on, elements of second degree ripple, and a point source snaps to their vertices.
+_RIPPLING = 50
 
 
 def run(job: Job) -> None:
     settings, survey = job.settings, read_survey(job)
     domain, layout, conditions = survey.site.domain, survey.layout, Conditions(job, survey)
-    options, values = conditions.arguments(few_numbers=bool(settings["points"])), conditions.values
-    options |= {} if settings["points"] else job.chosen("region") | job.prior()
     # A region that is not named has no flow and no decay. Diffusion has no such neutral value.
-    for name, rest, kind in (
-        ("diffusion", None, "diffusion"),
-        ("velocity", [0.0] * domain.dimension, "vector"),
-        ("reaction", 0.0, "scalar"),
-    ):
-        if settings[name] is not None:
-            options[name] = values.by_region(name, settings[name], rest, kind)
+    kinds = {"diffusion": (None, "diffusion"), "velocity": ([0.0] * domain.dimension, "vector"), "reaction": (0.0,)}
+    options = {
+        name: conditions.values.by_region(name, given, *kinds[name]) for name, given in job.chosen(*kinds).items()
+    }
+    options |= conditions.arguments(few_numbers=bool(settings["points"]) and _peclet(domain, options) < _RIPPLING)
+    options |= {} if settings["points"] else job.chosen("region") | job.prior()
     kind_of_model: Any = SourceProblem if len(layout.names) == 1 else SourceExperiments
     if layout.times is not None:
         kind_of_model, options["storage"] = SourceInTime, _storage(job, survey, conditions, options)
@@ -50,6 +51,12 @@ def run(job: Job) -> None:
             found = result.details.get("numbers", {}).get(STORAGE)
         tell_of_storage(result, options.get(STORAGE), found)
         job.finish(result, [survey.site.sensors.name], layout.lines, survey.facts)
+
+
+def _peclet(domain: Domain, options: dict[str, Any]) -> float:
+    transport = Transport(domain, options.get("diffusion", 1.0), options.get("velocity"), 0.0)
+    transport.evaluate()
+    return transport.upwinding(1)[1]
 
 
 def _storage(job: Job, survey: Survey, conditions: Conditions, options: dict[str, Any]) -> Any:
