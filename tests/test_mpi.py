@@ -9,6 +9,7 @@ ON_THREE_RANKS = """test_meshes error_on_one_rank physics0 physics1 any_ranks_an
 derivatives_and_ranks osem_does_not_depend emission_on_any_ranks test_scale rows_find test_forms test_readings
 any_options take_up mean_zero too_small be_definite pairs_the_pivots condition_on first_call all_ranks_take
 source-linf source-auto priors_on_an_image source-l2-h1 heat-linf spect-osem gravity-buried matrix-linf
+share_a_fact between_the_nodes
 rollers poiseuille any_expression stops_at_its_edge slopes_in_every fit_of_the_formula""".split()  # noqa: SIM905
 
 

@@ -105,6 +105,16 @@ def test_each_row_finds_its_place_in_the_models_table(tmp_path):
     assert layout.lines.tolist() == [0, 5, 0, 3, 0, 0, 2, 0, 0, 0, 4, 0]
 
 
+def test_a_section_may_call_its_second_axis_height(tmp_path):
+    sensors = sensors_of(
+        Path(write(tmp_path / "a.csv", "c,height (m),x (m)", [(7, 2, 50), (8, 3, 60)])), Choices(), "xy"
+    )
+    assert (sensors.points.tolist(), sensors.values.tolist()) == ([[50, 2], [60, 3]], [7, 8])
+    assert "height (m) serves" in sensors.warnings[0]
+    with pytest.raises(InputError, match="cannot tell which"):
+        sensors_of(Path(write(tmp_path / "b.csv", "x,up,z,c", [(1, 2, 3, 4), (5, 6, 7, 8)])), Choices("c"), "xy")
+
+
 def theis(distance, time, conductivity=50.0, storage=2e-3):
     return exp1(distance**2 * storage / (4 * conductivity * max(time, 1e-12))) / (4 * np.pi * conductivity)
 

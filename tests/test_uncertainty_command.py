@@ -23,7 +23,7 @@ from fem_inverse.fem.compat import cell_nodes
 from fem_inverse.report.page import Page
 from fem_inverse.report.uncertainty import show_intervals, uncertainty_lines
 
-SOURCE = ["source", "site.csv", "wells.csv", "--mesh-size", "0.12"]
+SOURCE = ["source", "site.csv", "wells.csv", "--mesh-size", "0.12", "--grading", "none"]
 COEFFICIENT = ["coefficient", *SOURCE[1:], "--source", "1"]
 HEAT = ["heat", "log.csv", "--depth", "0.01", "--diffusivity", "1e-6"]
 SPOTS = [[0.2, 0.8], [0.5, 0.5], [0.9, 0.4]]

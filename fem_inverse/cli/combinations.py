@@ -23,7 +23,7 @@ def implied(command: Command, settings: dict[str, Any], earlier: dict[str, Any],
         fit = "l2"
     prior = "matern" if given("prior_deviation") else "l2" if has_alpha or given("prior_length") else "auto"
     defaults = {"fit": "linf" if given("interval") else fit, "prior": prior}
-    defaults = {"fit": "auto"} if given("points") else defaults
+    defaults = {"fit": "l2"} if given("points") else defaults
     # The first release did not grade, and says nothing of it.
     defaults |= {} if is_repeat or (earlier and "grading" not in earlier) else {"grading": "auto"}
     choices = {each.name: each.metavar.split("|") for each in command.settings}

@@ -16,7 +16,7 @@ from fem_inverse.io.logger.durations import duration
 from fem_inverse.io.logger.times import spelled_stamp
 from fem_inverse.io.moments import Moments, seconds_in
 from fem_inverse.io.sensors import Sensors
-from fem_inverse.io.units import conversion, factor
+from fem_inverse.io.units import conversion, factor, same_unit
 from fem_inverse.io.wells import WellTable
 
 # Readings that all come this many of their own spans after the start were probably counted from another one.
@@ -118,7 +118,7 @@ def _convert_rates(timing: Timing, wells: WellTable, reading: str, length: str) 
     if volume and conversion(volume, "m3"):
         is_head = bool(reading and conversion(reading, "m"))
         stated = next((unit for unit in ("ft", "cm") if volume == f"{unit}3"), "m")
-        unit = length or ("ft" if is_head and conversion(reading, "ft") == (1.0, 0.0) else stated)
+        unit = length or ("ft" if same_unit(reading, "ft") else stated)
         if not length and volume != f"{unit}3":
             timing.warnings.append(f"The mesh was taken to be in {unit}; if it is not, give --mesh-unit.")
         scale *= factor(volume, "m3") / factor(unit, "m") ** 3

@@ -77,7 +77,7 @@ def report_numbers(
     freed = freed if result.bounds is None else result.bounds.clip(freed)
     is_held = (np.abs(space.gather_numbers(freed) - x) > _PULL * np.sqrt(covariance.diagonal())).any()
     _state(result, names, covariance, np.where(is_logarithm, values, 1.0), groups)
-    result.warnings += _of_bounds(result, names) + _of_pattern(setting, residual * np.sqrt(factors))
+    result.warnings += _of_bounds(result, names) + pattern_warnings(setting, residual * np.sqrt(factors))
     return freed if is_held and noise > 0 else None
 
 
@@ -178,7 +178,7 @@ def _of_bounds(result: Result, names: list[str]) -> list[str]:
     return [text.format(name) for name, is_held in zip(names, held, strict=True) if is_held]
 
 
-def _of_pattern(setting: Setting, residual: Array) -> list[str]:
+def pattern_warnings(setting: Setting, residual: Array) -> list[str]:
     """Error bars hold for independent errors. Where neighbours miss alike, the model is what is wrong."""
     space = setting.space
     if not isinstance(space, TableSpace) or len(space.places) < 3 or setting.count < 30:

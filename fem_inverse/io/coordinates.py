@@ -120,6 +120,12 @@ def coordinate_columns(table: Table, axes: str, chosen: Chosen, taken: Sequence[
             if len(set(found)) < len(found):
                 raise InputError("one column is given for two coordinates", table.path)
             return [j for j in found if j is not None]
+    # A vertical section may call its second axis z or height. With more columns, one of them may be an odd y.
+    spare = [j for j in data_columns(table) if j not in taken]
+    upright = [named_axis(table, axis, spare) for axis in "xz" if axes == "xy"]
+    if upright and None not in upright and not given and len(spare) <= 2 + (not taken or taken[0] is None):
+        table.warnings.append(f"{table.path.name}: it has no column for y, so {table.label(upright[1] or 0)} serves.")
+        return [j for j in upright if j is not None]
     others = table.headed(f"{headings.READING}|{headings.DATE}|{headings.LIMIT}")
     by_position = [j for j in data_columns(table) if j not in others][: len(axes)]
     partly_named = given or any(named_axis(table, axis, free) is not None for axis in axes)

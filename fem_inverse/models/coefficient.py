@@ -57,6 +57,7 @@ class Conducting(FormModel):
             self.zones = Zones(domain, zones == ALL, (STORAGE,)) if zones else None
         options["dirichlet"] = [each.dirichlet for each in self.forcings]
         if self.zones is not None:
+            self.title = "Conductivity by zone"
             options["unknown"] = dict.fromkeys(self.zones.names, Scalar(1.0, positive=True))
         self._reaction, self._shape = (
             None if (given := options.pop(name, None)) is None else coefficient(domain, f"the {name}", given)

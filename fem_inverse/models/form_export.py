@@ -160,7 +160,7 @@ def _export(
     )
     names = ", ".join(parameters) if not _is_nameless(model) else kind if is_exponential else ""
     return Export(
-        (f"Unknown{'s' * (len(parameters) > 1)} {names}" if len(names) <= 80 else "Unknowns").strip(),
+        model.title or (f"Unknown{'s' * (len(parameters) > 1)} {names}" if len(names) <= 80 else "Unknowns").strip(),
         tables.pop("solution.csv", None),
         view,
         write,

@@ -84,6 +84,8 @@ class FormModel(Operator):
     equations: list[Equation]
     # What fit.csv calls the experiments, in place of their numbers.
     experiment_names: Sequence[str] = ()
+    # Of its report, in place of the unknowns' names.
+    title = ""
 
     def _begin(
         self, mesh: Domain | dolfinx.mesh.Mesh, state: Any, degree: int | None, solver: str, memory: float

@@ -32,6 +32,7 @@ class CoefficientInTime(Conducting, SiteInTime):
         with self.building():
             self._prepare(domain, options)
             unknown = options.pop("unknown", {CONDUCTIVITY: Field(positive=True)})
+            self.title = "Conductivity" + " and storage" * (storage is None)
             if storage is None:
                 storage = unknown[STORAGE] = Scalar(1.0, positive=True)
             SiteInTime.__init__(self, domain, self._form, points, times, unknown, storage, **options)

@@ -35,6 +35,8 @@ _MOMENTS = 9
 class _Sources(FormModel):
     """What the two have in common. They take the arguments of `SourceProblem`, with a list for each experiment."""
 
+    title = "Source"
+
     def _prepare(self, domain: Domain, options: dict[str, Any]) -> None:
         """Take its own arguments out of `options`, and put in those that follow from them."""
         self._notes = list[str]()

@@ -75,7 +75,9 @@ def result_page(export: Export, readings: Readings, summary: dict[str, Any], set
         )
         page.figure(figure, "The interface, the anomaly and the boreholes")
     elif isinstance(export.view, MeshView) and export.view.points.shape[1] > 1:
-        used = readings.used
+        experiments = readings.columns.get("experiment")
+        # The state that is drawn is the first experiment's.
+        used = readings.used & (experiments is None or experiments == experiments[0])
         low, high = (end[used] for end in readings.limits)
         figure = field_figure(export.view, readings.positions[used], (low, high), readings.quantity)
         page.figure(figure, "The solution and the state that it gives")

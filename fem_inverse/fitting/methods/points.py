@@ -13,6 +13,7 @@ from fem_inverse.core.parallel import joined
 from fem_inverse.core.responses import HasResponses
 from fem_inverse.fitting.data_terms import DataTerm, Huber
 from fem_inverse.fitting.methods.method import Method
+from fem_inverse.fitting.number_errors import pattern_warnings
 from fem_inverse.fitting.points.appraisal import Appraisal
 from fem_inverse.fitting.points.choice import MOST_SOURCES, Chooser, Fit, Kind, chance
 from fem_inverse.fitting.points.kinds import common_share, explained_errors, kinds_of_error
@@ -88,7 +89,8 @@ class Points(Method):
         unit = share or 1.0
         setting.errors, misfit = unit * scales[setting.space.owned], (sources.misfit / len(low)) ** 0.5 / unit
         point = Point(np.nan, misfit, np.nan, model(solution), solution=solution)
-        choice = Choice(point, found.explanation, found.noise / unit, found.warnings)
+        warnings = found.warnings + pattern_warnings(setting, setting.residual(point.predicted))
+        choice = Choice(point, found.explanation, found.noise / unit, warnings)
         return Outcome(choice, setting, found.history, found.details, "no other places fit better")
 
     def _require_readings(self, readings: int, freedom: int, noise: float | None) -> None:
