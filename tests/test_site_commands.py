@@ -47,6 +47,7 @@ def timed(folder, readings, wells, length="", **flags):
 
 MINUTES = "x,y,time (min),head (m)\n1,0,72,-1\n1,0,144,-2"
 STAMPS = "x,y,when,head\n1,0,2024-03-31 09:12,-1\n1,0,2024-03-31 10:24,-2"
+ZONED = STAMPS.replace(",-", "+01:00,-")
 
 
 @pytest.mark.parametrize(
@@ -62,6 +63,8 @@ STAMPS = "x,y,when,head\n1,0,2024-03-31 09:12,-1\n1,0,2024-03-31 10:24,-2"
         (STAMPS, "x,y,rate (m3/d),start,end\n0,0,-864,2024-03-31 08:00,2024-03-31 09:48", {}, -864, ""),
         (STAMPS, "x,y,rate (m3/d),end (h)\n0,0,-864,1.8", {"start": "2024-03-31T08:00"}, -864, ""),
         ("x,y,time,h\n1,0,09:12:00,1\n1,0,10:24:00,2", "x,y,q (m3/d),start,end\n0,0,1,08:00:00,09:48:00", {}, 1, ""),
+        (ZONED, "x,y,q (m3/d),start,end\n0,0,1,2024-03-31T07:00Z,2024-03-31T10:48+02:00", {}, 1, ""),
+        (ZONED, "x,y,q (km3/d),end (h)\n0,0,1,1.8", {"start": "2024-03-31T07:00Z", "length": "km"}, 1, "give --unit"),
         ("x,y,hours,h\n1,0,11.2,1\n1,0,12.4,2", "x,y,q (m3/d),on (h),off (h)\n0,0,1,10,11.8", {"start": "10"}, 1, ""),
     ],
 )
@@ -86,6 +89,7 @@ def test_times_and_rates_come_out_in_one_unit(tmp_path, readings, wells, flags, 
         (MINUTES, "x,y,rate\n0,0,-1\n1,1,", r"b\.csv.*3.*no rate"),
         (MINUTES, "x,y,rate,start,end\n0,0,-1,5,5", "ends no later"),
         (MINUTES, "x,y,rate,start\n0,0,-1,500", "after the last reading"),
+        ("x,y,t,h\n1,0,23:00:00,1\n1,0,01:00:00,2", "x,y,q (L/s),start\n0,0,1,22:00:00", "pass midnight"),
         (MINUTES.replace("min", "m"), "", "no known unit of time"),
         (MINUTES + "\n1,0,,-3", "", r"a\.csv.*4.*no time"),
     ],

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -60,7 +61,8 @@ def timing_of(settings: dict[str, Any], sensors: Sensors, wells: WellTable | Non
             raise InputError("these wells start or end, which needs readings in time; give --time", settings["wells"])
         return timing
 
-    origin, kind, own = _origin(settings, sensors.times, wells), sensors.times.kind, sensors.times.unit
+    origin = _origin(settings, sensors.times, wells)
+    kind, own, zone = sensors.times.kind, sensors.times.unit, sensors.times.zone
 
     def counted(moments: Moments, empty: float) -> Array:
         if moments.kind == "stamp" != kind:
@@ -72,12 +74,16 @@ def timing_of(settings: dict[str, Any], sensors: Sensors, wells: WellTable | Non
             timing.notes.append(f"{moments.label} was converted to {timing.unit}")
         # Beside dates, plain numbers count from the start.
         zero = origin * (seconds_in(own or timing.unit or "s") / seconds_in(moments.unit or timing.unit or "s"))
-        zero *= moments.kind == kind
+        zero = zero * (moments.kind == kind) + np.nan_to_num(moments.zone - zone)
         return np.where(np.isnan(moments.values), empty, (moments.values - zero) * scale)
 
     timing.times = counted(sensors.times, np.nan)
     if sensors.times.kind == "stamp":
         timing.notes.append(f"t = 0 is {spelled_stamp(origin)}, and times are in {timing.unit}")
+    elif kind == "clock":
+        timing.notes.append(f"t = 0 is {timedelta(seconds=origin)}, and times are in {timing.unit}")
+        if (timing.times < -stamps.DAY / 2 / seconds_in(timing.unit)).any():
+            raise InputError(f"{sensors.times.label} seems to pass midnight; add the dates", settings["sensors"])
     elif timing.unit and not own:
         timing.notes.append(f"{sensors.times.label} was taken to be in {timing.unit}")
     if wells is not None:
@@ -121,6 +127,8 @@ def _convert_rates(timing: Timing, wells: WellTable, reading: str, length: str) 
         unit = length or ("ft" if same_unit(reading, "ft") else stated)
         if not length and volume != f"{unit}3":
             timing.warnings.append(f"The mesh was taken to be in {unit}; if it is not, give --mesh-unit.")
+        if not (reading or same_unit(unit, "m") or same_unit(unit, "ft")):
+            timing.warnings.append(f"The readings were taken to be in {unit}, like the mesh; if not, give --unit.")
         scale *= factor(volume, "m3") / factor(unit, "m") ** 3
         timing.amount, per_length = f"{unit}³", factor(unit, reading) if is_head else 1.0
     if abs(scale - 1) > 1e-9:
@@ -134,7 +142,8 @@ def _origin(settings: dict[str, Any], times: Moments, wells: WellTable | None) -
     """Where t is 0, as the readings count."""
     if (given := settings["start"]) is not None:
         try:
-            spelled = stamps.stamp(given) if times.kind == "stamp" else duration(given, stamps.HOUR)
+            stamped = stamps.stamp(given) - np.nan_to_num(stamps.zone(given) - times.zone)
+            spelled = stamped if times.kind == "stamp" else duration(given, stamps.HOUR)
             number = float(given) if times.kind == "number" else spelled
         except ValueError:
             number = np.nan
@@ -142,10 +151,11 @@ def _origin(settings: dict[str, Any], times: Moments, wells: WellTable | None) -
             form = {"stamp": "a stamp such as 2024-03-31T14:05", "clock": "a time such as 14:05"}.get(times.kind)
             raise InputError(f"--start must be {form or 'a number'}, as {times.label} has, not {given!r}")
         return float(number)
-    if times.kind == "number" or (times.kind == "clock" and times.values.min() <= 0.1 * times.values.max()):
+    # A stopwatch's first row is near zero. A clock's is not, even if it passes midnight later.
+    if times.kind == "number" or (times.kind == "clock" and times.values[0] <= 0.1 * times.values.max()):
         return 0.0
     if wells and wells.start and wells.start.kind == times.kind and not np.isnan(wells.start.values).any():
-        return float(wells.start.values.min())
+        return float(wells.start.values.min() - np.nan_to_num(wells.start.zone - times.zone))
     raise InputError(
         f"{times.label} does not show when the run began; give that with --start, or as the wells' start",
         settings["sensors"],

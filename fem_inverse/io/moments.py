@@ -44,12 +44,14 @@ class Moments:
     Attributes:
         unit: One of `TIME_UNITS`, or empty if the table gives none.
         kind: "number"; "stamp" for seconds since 1970; or "clock" for times with colons, in seconds.
+        zone: The seconds by which the stamps' clock is ahead of UTC, or NaN if they do not say.
     """
 
     values: Array
     unit: str
     kind: str
     label: str
+    zone: float = np.nan
 
     def select(self, kept: Array) -> Moments:
         return replace(self, values=self.values[kept])
@@ -62,7 +64,7 @@ def moments_of(table: Table, column: int, order: str | None = None) -> Moments:
     written, values = table.select(present), np.full(len(cells), np.nan)
     if mostly(lambda cell: stamps.is_stamp(cell) and not (cell.isdecimal() and len(cell) < 12), cells):
         values[present] = stamps.stamps(written.columns[column], order, lambda row, cause: written.refuse(cause, row))
-        return Moments(values, "s", "stamp", label)
+        return Moments(values, "s", "stamp", label, stamps.zone(written.columns[column][0]))
     if mostly(has_colons, cells):
         durations = Durations(written.columns[column])
         spelled = re.sub(r"\W", "", f"{table.names[column]}{table.units[column]}".casefold())

@@ -132,6 +132,11 @@ def stamp(text: str, utc: bool = False) -> float:
     return math.nan if day is None else float(day * DAY + _clocks([match])[0] - offset)
 
 
+def zone(text: str) -> float:
+    """The seconds by which a stamp's clock is ahead of UTC, or NaN if it does not say."""
+    return _clock(_match(text))[2]
+
+
 def stamps(cells: Sequence[str], order: str | None, refuse: Refuse) -> Array:
     """Seconds since 1970, on the clock of the first stamp."""
     seconds, _ = readable_stamps(cells, order, refuse)
