@@ -33,9 +33,11 @@ def run(job: Job) -> None:
     settings, survey = job.settings, read_survey(job)
     domain, layout, conditions = survey.site.domain, survey.layout, Conditions(job, survey)
     # A region that is not named has no flow and no decay. Diffusion has no such neutral value.
-    kinds = {"diffusion": (None, "diffusion"), "velocity": ([0.0] * domain.dimension, "vector"), "reaction": (0.0,)}
+    rests = {"diffusion": None, "velocity": [0.0] * domain.dimension, "reaction": 0.0}
+    kinds = {"diffusion": "diffusion", "velocity": "vector", "reaction": "scalar"}
     options = {
-        name: conditions.values.by_region(name, given, *kinds[name]) for name, given in job.chosen(*kinds).items()
+        name: conditions.values.by_region(name, given, rests[name], kinds[name])
+        for name, given in job.chosen(*kinds).items()
     }
     options |= conditions.arguments(few_numbers=bool(settings["points"]) and _peclet(domain, options) < _RIPPLING)
     options |= {} if settings["points"] else job.chosen("region") | job.prior()
