@@ -67,6 +67,11 @@ def test_a_source_is_found_between_the_nodes(model, region):
     assert result.residual_rms == pytest.approx(result.details["misfit"], rel=1e-6)
 
 
+def test_a_source_beside_a_sensor_asks_for_a_finer_mesh(model):
+    result = fit_points(model, green(SENSORS[0] + np.array([0.03, 0.02])) + 0.003 * NOISE)
+    assert any("within a cell of a sensor" in warning for warning in result.warnings)
+
+
 @pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize(

@@ -11,10 +11,8 @@ from fem_inverse.cli.layout import experiment_key
 from fem_inverse.cli.survey import Survey
 from fem_inverse.cli.values import Values
 from fem_inverse.core.errors import InputError
-from fem_inverse.core.parallel import total
 from fem_inverse.fem import compat
-from fem_inverse.fem.probes import locate
-from fem_inverse.fem.wells import Wells, is_of_points
+from fem_inverse.fem.wells import Wells, is_of_points, too_near
 from fem_inverse.io.selection import listed_values
 from fem_inverse.io.table import listed_lines
 
@@ -118,15 +116,8 @@ class Conditions:
         return wells
 
     def _question(self, wells: Wells, experiment: str) -> None:
-        """The state is infinite at a well, and a mesh follows it only from a cell or two away."""
-        survey, domain = self._survey, self._domain
-        places = np.unique(wells.points, axis=0)
-        found, sizes = locate(domain, places), np.zeros(len(places))
-        corners = domain.mesh.geometry.x[compat.cell_nodes(domain.mesh)[found.cells]]
-        sizes[found.mine] = np.ptp(corners, axis=1).max(axis=1)
-        sensors, is_near = survey.site.sensors, np.zeros(len(survey.layout.experiments), bool)
-        for place, size in zip(places, total(domain.mesh.comm, sizes), strict=True):
-            is_near |= np.linalg.norm(sensors.points - place, axis=1) < size / 2
+        survey, sensors = self._survey, self._survey.site.sensors
+        is_near = too_near(self._domain, np.unique(wells.points, axis=0), sensors.points, 0.5)
         is_near &= survey.layout.experiments == survey.layout.names.index(experiment)
         if is_near.any():
             survey.warnings.append(

@@ -16,12 +16,12 @@ from fem_inverse.core.arrays import Array, as_real
 from fem_inverse.core.errors import InputError
 from fem_inverse.core.matrices import multiply
 from fem_inverse.core.metric import SparseMetric
-from fem_inverse.core.parallel import joined
+from fem_inverse.core.parallel import joined, total
 from fem_inverse.core.resources import Owner
 from fem_inverse.core.table_space import TableSpace
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain, Group, GroupKey
-from fem_inverse.fem.probes import as_points, locate_inside, probe_matrix
+from fem_inverse.fem.probes import as_points, locate, locate_inside, probe_matrix
 from fem_inverse.fem.spaces import assemble
 from fem_inverse.fem.variables import Variable
 
@@ -78,6 +78,17 @@ def points_of(domain: Domain, group: Group) -> Array:
     mesh.topology.create_connectivity(0, domain.dimension)
     nodes = compat.entity_nodes(mesh, 0, np.asarray(group.entities, np.int32))[:, 0]
     return np.unique(joined(mesh.comm, mesh.geometry.x[nodes, : domain.dimension]), axis=0)
+
+
+def too_near(domain: Domain, sources: Array, sensors: Array, cells: float) -> Array:
+    """Which sensors are within so many cells of a point source, where a mesh cannot follow the state. Collective."""
+    found, sizes = locate(domain, sources), np.zeros(sources.shape)
+    corners = domain.mesh.geometry.x[compat.cell_nodes(domain.mesh)[found.cells], : domain.dimension]
+    sizes[found.mine] = np.ptp(corners, axis=1)
+    is_near = np.zeros(len(sensors), bool)
+    for source, size in zip(sources, total(domain.mesh.comm, sizes), strict=True):
+        is_near |= (np.abs(sensors - source) < cells * size).all(axis=1)
+    return is_near
 
 
 class WellLoad(Owner):

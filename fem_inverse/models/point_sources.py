@@ -28,6 +28,7 @@ from fem_inverse.fem.elements import degree_of, is_discontinuous, owned_count, s
 from fem_inverse.fem.lagrange import LagrangeSpace
 from fem_inverse.fem.probes import places_in
 from fem_inverse.fem.search_region import search_region
+from fem_inverse.fem.wells import too_near
 from fem_inverse.records.export import Export, PointsView, SourceMaps
 from fem_inverse.records.fit import FitRecord
 
@@ -152,6 +153,14 @@ class PointSources(Operator):
         # One load does not pay for factorising M.
         with LinearSolver(self.domain.mass.matrix, "riesz_", ksp_options.krylov("cg", "jacobi")) as solver:
             return solver.solve(load.array[: owned_count(space)].copy())
+
+    def doubts(self, sources: list[dict[str, Any]]) -> list[str]:
+        sensors = self.model.observation.points
+        if not sources or sensors is None:
+            return []
+        if not too_near(self.geometry, np.array([each["position"] for each in sources]), sensors, 1.0).any():
+            return []
+        return ["A source is within a cell of a sensor, so its errors may be too small; refine the mesh there."]
 
     def export(self, result: FitRecord) -> Export:
         own, geometry, maps, sources = self.model.export(result), self.geometry, self.maps, result.details["sources"]

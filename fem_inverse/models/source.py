@@ -101,7 +101,7 @@ class SourceProblem(LinearOperator):
             self.domain = self.own(with_prior(sources, prior, prior_length))
             self.fixed_unknowns = self._fixed[sources.inside]
             self._state, self._source = (Variable(dolfinx.fem.Function(self.space)) for _ in range(2))
-            seen = self.own(Observation(self.geometry, self._state, points, plain=sources))
+            self.observation = seen = self.own(Observation(self.geometry, self._state, points, plain=sources))
             assert seen.probe is not None
             self._whole_probe, self._probe = seen.probe, self._without_fixed_nodes(seen.probe, points is not None)
             self._solver, self._factors = solver, self.own(Owner())

@@ -67,6 +67,7 @@ def fit_points(
     )
     result = run(sources, values, term, Given(math.nan), method, noise=level, errors=errors)
     sources.maps = method.maps
+    result.warnings += sources.doubts(result.details["sources"])
     result.details |= {"noise_given": level or share, "answer": sentences(result)}
     return result
 
