@@ -63,10 +63,13 @@ class Stepper:
         ends = self.grid.ends
         self.times = np.column_stack([ends[:-1] + _GAMMA * self.grid.sizes, ends[1:]]).tolist()
 
+    def _shift_of(self, number: int) -> float:
+        return 1 / (_GAMMA * float(self.grid.sizes[number]))
+
     def _begin(self, number: int, stage: int) -> float:
         if stage == 0 and number % _PAUSE == _PAUSE - 1:
             pause(self.equation.comm)
-        shift, time = 1 / (_GAMMA * float(self.grid.sizes[number])), self.times[number][stage]
+        shift, time = self._shift_of(number), self.times[number][stage]
         self.shift.set(shift, shift)
         self.move_to(time)
         return time
@@ -121,17 +124,17 @@ class Stepper:
         transposed equation may run forwards, once for all times.
         """
 
-        def stage(number: int, index: int, stored: Array | float) -> Array:
+        def stage(number: int, index: int, stored: Array) -> tuple[Array, Array]:
             self._begin(number, index)
-            shift, sums = 1 / (_GAMMA * float(self.grid.sizes[number])), Changes()
+            shift, sums = self._shift_of(number), Changes()
             self.equation.transposed(probes + shift * stored, sums)
-            found[:] = [sums[load]]
-            return sums[self.base] / shift
+            return sums[self.base] / shift, sums[load]
 
-        stored, found = np.zeros(probes.shape), list[Array]()
+        stored = np.zeros(probes.shape)
         for number in range(len(self.times)):
-            stored = stage(number, 1, stored + _REACH * (stage(number, 0, stored) - stored))
-            yield found[0]
+            middle, _ = stage(number, 0, stored)
+            stored, response = stage(number, 1, stored + _REACH * (middle - stored))
+            yield response
 
     def backwards(self, start: Array, room: int) -> Iterator[Step]:
         """The steps from last to first, worked out again from no more than `room` stored states.

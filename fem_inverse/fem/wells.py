@@ -21,6 +21,7 @@ from fem_inverse.core.resources import Owner
 from fem_inverse.core.table_space import TableSpace
 from fem_inverse.fem import compat
 from fem_inverse.fem.domain import Domain, Group, GroupKey
+from fem_inverse.fem.places import nodes_in
 from fem_inverse.fem.probes import as_points, locate, locate_inside, probe_matrix
 from fem_inverse.fem.spaces import assemble
 from fem_inverse.fem.variables import Variable
@@ -74,9 +75,7 @@ def is_of_points(domain: Domain, key: GroupKey) -> bool:
 
 def points_of(domain: Domain, group: Group) -> Array:
     """Those of a group of vertices, on every rank. Collective."""
-    mesh = domain.mesh
-    mesh.topology.create_connectivity(0, domain.dimension)
-    nodes = compat.entity_nodes(mesh, 0, np.asarray(group.entities, np.int32))[:, 0]
+    mesh, nodes = domain.mesh, nodes_in(domain, group)[:, 0]
     return np.unique(joined(mesh.comm, mesh.geometry.x[nodes, : domain.dimension]), axis=0)
 
 

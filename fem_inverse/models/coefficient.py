@@ -29,8 +29,8 @@ from fem_inverse.records.fit import FitRecord
 
 CONDUCTIVITY = "conductivity"
 WRONG_WAY = (
-    "the readings differ from the boundary values in the other direction than the source pushes, so no positive "
-    "conductivity fits; check the source's sign and the Dirichlet values"
+    "the readings differ from the {level} in the other direction than the {cause} pushes, so no positive "
+    "conductivity fits; check the {cause}'s sign and the Dirichlet values"
 )
 OF_WELLS = ". A pumping well has a negative rate, and a drawdown is a negative head"
 _ONLY_RATIOS = "With no source the readings set only the ratios of the conductivity. Its level is that of the guess, 1."
@@ -149,7 +149,8 @@ class CoefficientProblem(Conducting, PDEProblem):
                 self.warnings.append(_ONLY_RATIOS)
                 return 0.0
             if overlap <= 0:
-                raise InputError(WRONG_WAY + OF_WELLS * any(each.wells for each in self.forcings))
+                cause = WRONG_WAY.format(level="boundary values", cause="source")
+                raise InputError(cause + OF_WELLS * any(each.wells for each in self.forcings))
             level -= np.log(overlap / square)
         return float(level)
 

@@ -116,7 +116,7 @@ class CoefficientInTime(Conducting, SiteInTime):
                 overlap = float(np.sum(shape * readings))
                 best = max(best, (overlap**2 / size, overlap / size, diffusivity))
         if best[1] < 0 and best[0] > 0.5 * np.sum(readings**2):
-            raise InputError(WRONG_WAY.replace("boundary values in", "start in").replace("source", "well") + OF_WELLS)
+            raise InputError(WRONG_WAY.format(level="start", cause="well") + OF_WELLS)
         return (1 / best[1], 1 / best[1] / best[2]) if best[1] > 0 else None
 
 

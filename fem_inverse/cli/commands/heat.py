@@ -6,6 +6,7 @@ from typing import Any
 
 from fem_inverse.cli.commands.shared import (
     BOUNDS,
+    DATE_ORDER,
     FIT,
     OF_A_RUN,
     PRIORS,
@@ -171,7 +172,7 @@ HEAT = Command(
         *UNCERTAINTY,
         *prior_sizes("SECONDS", "depth squared over diffusivity"),
         *TABLE,
-        choice("date_order", ("dmy", "mdy", "ymd"), "the order of day, month and year, where the dates do not show it"),
+        DATE_ORDER,
         choice(
             "time_unit",
             ("ns", "us", "ms", "s", "min", "h", "d", "hhmm", "hhmmss"),

@@ -40,6 +40,10 @@ TABLE = (
     ),
 )
 
+DATE_ORDER = choice(
+    "date_order", ("dmy", "mdy", "ymd"), "the order of day, month and year, where the dates do not show it"
+)
+
 FIT = (
     choice(
         "fit",

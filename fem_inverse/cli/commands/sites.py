@@ -8,6 +8,7 @@ from typing import Any
 from fem_inverse.cli.commands.shared import (
     BOUNDS,
     CANDIDATES,
+    DATE_ORDER,
     FIT,
     NONLINEAR_ALPHA,
     NONLINEAR_FIT,
@@ -112,7 +113,7 @@ def _in_time(storage: str) -> tuple[Setting, ...]:
             ("ms", "s", "min", "h", "d", "week", "month", "year"),
             "that of the coefficients and the results (default: that of the wells' rates, or of the times)",
         ),
-        choice("date_order", ("dmy", "mdy", "ymd"), "the order of day, month and year, where the dates do not show it"),
+        DATE_ORDER,
     )
 
 
